@@ -1,0 +1,1 @@
+//! An access-optimal regenerating erasure code with SIMD kernels.

@@ -1,0 +1,1 @@
+//! The mendfs config file, and the backends that it names.

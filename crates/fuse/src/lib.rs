@@ -1,0 +1,1 @@
+//! A mendfs volume as a FUSE filesystem.

@@ -1,0 +1,1 @@
+//! The records, index, journal and checkpoints of a mendfs volume.

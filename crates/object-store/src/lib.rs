@@ -1,0 +1,1 @@
+//! A mendfs volume as an object_store::ObjectStore.

@@ -1,0 +1,1 @@
+//! Backends, shards and stripes of a mendfs volume.

@@ -1,0 +1,1 @@
+//! A mendfs volume: files, directories, the scrubber and the collector.

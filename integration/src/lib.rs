@@ -1,0 +1,1 @@
+//! Tests of mendfs through the real binary, mounts and servers.
