@@ -1,0 +1,167 @@
+//! The shapes in which the code exists.
+
+use std::{fmt, str::FromStr};
+
+use crate::Error;
+
+pub(crate) const MAX_PARITY: usize = 4;
+const MAX_DATA: usize = 16;
+const MAX_ALPHA: usize = 256;
+
+/// Which shards can be repaired cheaply. Both kinds store the same number of bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Kind {
+    /// A data shard is repaired from 1/r of each helper; a parity shard takes a decode.
+    #[default]
+    Base,
+    /// Every shard is repaired from 1/r of each helper, with r times as many symbols.
+    Layered,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Kind::Base => "base",
+            Kind::Layered => "layered",
+        })
+    }
+}
+
+impl FromStr for Kind {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        match text {
+            "base" => Ok(Kind::Base),
+            "layered" => Ok(Kind::Layered),
+            _ => Err(Error::UnknownKind(text.to_owned())),
+        }
+    }
+}
+
+/// A supported shape of the code: k data shards, r parity shards and a [`Kind`].
+///
+/// ```
+/// use mendfs_code::{Geometry, Kind};
+///
+/// let geometry = Geometry::new(6, 3, Kind::Base)?;
+/// assert_eq!((geometry.shards(), geometry.alpha()), (9, 9));
+///
+/// let refusal = Geometry::new(14, 4, Kind::Base).unwrap_err();
+/// assert!(refusal.to_string().ends_with("the nearest supported geometry is 13+4 base"));
+/// # Ok::<(), mendfs_code::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Geometry {
+    data: usize,
+    parity: usize,
+    kind: Kind,
+}
+
+impl Geometry {
+    /// Checks a shape. The error names the limit that it passes and the nearest supported one.
+    pub fn new(data: usize, parity: usize, kind: Kind) -> Result<Self, Error> {
+        let asked = Geometry { data, parity, kind };
+        let Some(cause) = asked.objection() else { return Ok(asked) };
+        // Among equally near ones, keep the number of losses that the user meant to survive.
+        let distance = |other: &Geometry| {
+            let parity_gap = other.parity.abs_diff(parity.min(MAX_PARITY));
+            (other.data.abs_diff(data.min(MAX_DATA)) + parity_gap, parity_gap)
+        };
+        let nearest = Self::supported()
+            .filter(|other| other.kind == kind)
+            .min_by_key(distance)
+            .unwrap_or(Geometry { data: 4, parity: 2, kind });
+        Err(Error::UnsupportedGeometry { data, parity, kind, cause, nearest })
+    }
+
+    /// Every supported geometry.
+    pub fn supported() -> impl Iterator<Item = Geometry> {
+        [Kind::Base, Kind::Layered]
+            .into_iter()
+            .flat_map(|kind| (1..=MAX_PARITY).map(move |parity| (kind, parity)))
+            .flat_map(|(kind, parity)| (1..=MAX_DATA).map(move |data| Self { data, parity, kind }))
+            .filter(|geometry| geometry.objection().is_none())
+    }
+
+    fn objection(self) -> Option<String> {
+        let Geometry { data, parity, .. } = self;
+        // How far the coefficients are known to survive every loss.
+        let most_data = match parity {
+            1 | 2 => MAX_DATA,
+            3 => 15,
+            4 => 13,
+            _ => return Some(format!("there must be 1 to {MAX_PARITY} parity shards")),
+        };
+        if data < 2 {
+            Some("there must be at least 2 data shards".to_owned())
+        } else if data < parity {
+            Some("there must be at least as many data shards as parity shards".to_owned())
+        } else if data > most_data {
+            Some(format!("with {parity} parity there can be at most {most_data} data shards"))
+        } else if self.alpha() > MAX_ALPHA {
+            Some(format!(
+                "a shard would have {} symbols, over the limit of {MAX_ALPHA}",
+                self.alpha()
+            ))
+        } else {
+            None
+        }
+    }
+
+    /// k, the number of data shards. They are shards `0..k`.
+    pub fn data(self) -> usize {
+        self.data
+    }
+
+    /// r, the number of parity shards and of losses survived. They are shards `k..k + r`.
+    pub fn parity(self) -> usize {
+        self.parity
+    }
+
+    /// n = k + r, the number of shards in a stripe.
+    pub fn shards(self) -> usize {
+        self.data + self.parity
+    }
+
+    /// The number of equal symbols in a shard. A shard's length is a multiple of it.
+    pub fn alpha(self) -> usize {
+        let layers = if self.kind == Kind::Layered { self.parity } else { 1 };
+        layers * self.rows()
+    }
+
+    /// The kind of code.
+    pub fn kind(self) -> Kind {
+        self.kind
+    }
+
+    /// m, the number of groups of r data shards, and of digits in a row's index.
+    pub(crate) fn groups(self) -> usize {
+        self.data.div_ceil(self.parity)
+    }
+
+    /// r^m, the number of symbols that one layer has in each shard.
+    pub(crate) fn rows(self) -> usize {
+        self.parity.pow(self.groups() as u32)
+    }
+
+    pub(crate) fn check_shard(self, shard: usize) -> Result<(), Error> {
+        let shards = self.shards();
+        if shard < shards { Ok(()) } else { Err(Error::NoSuchShard { shard, shards }) }
+    }
+
+    pub(crate) fn symbol_bytes(self, shard_bytes: usize) -> Result<usize, Error> {
+        let alpha = self.alpha();
+        if shard_bytes.is_multiple_of(alpha) {
+            Ok(shard_bytes / alpha)
+        } else {
+            Err(Error::ShardLength { bytes: shard_bytes, alpha })
+        }
+    }
+}
+
+impl fmt::Display for Geometry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}+{} {}", self.data, self.parity, self.kind)
+    }
+}

@@ -1,0 +1,35 @@
+//! The kernel for 64-bit Arm.
+
+use std::arch::{aarch64::*, is_aarch64_feature_detected};
+
+use super::Kernel;
+use super::sweep::{Job, NIBBLE_PRODUCTS, Vector, sweep};
+
+pub(super) const NEON: Kernel =
+    Kernel { name: "neon", is_available: || is_aarch64_feature_detected!("neon"), sweep: neon };
+
+#[target_feature(enable = "neon")]
+unsafe fn neon(job: &Job) {
+    // SAFETY: the caller vouches for the job and the feature.
+    unsafe { sweep::<uint8x16_t, 4>(job) }
+}
+
+impl Vector for uint8x16_t {
+    #[inline(always)]
+    unsafe fn add(self, other: Self) -> Self {
+        // SAFETY: the caller has NEON.
+        unsafe { veorq_u8(self, other) }
+    }
+
+    #[inline(always)]
+    unsafe fn mul(self, factor: u8) -> Self {
+        let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
+        // SAFETY: the caller has NEON, and each table has 16 bytes.
+        unsafe {
+            veorq_u8(
+                vqtbl1q_u8(vld1q_u8(low.as_ptr()), vandq_u8(self, vdupq_n_u8(0x0F))),
+                vqtbl1q_u8(vld1q_u8(high.as_ptr()), vshrq_n_u8::<4>(self)),
+            )
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The code through its public interface.
+
+#![allow(clippy::unwrap_used)]
+
+mod round_trips;
+mod stripe;
+mod vectors;
