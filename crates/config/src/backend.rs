@@ -1,0 +1,194 @@
+//! One backend: its name and its place.
+
+use std::path::{Path, PathBuf};
+
+use mendfs_volume::Location;
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+
+use crate::s3::{self, Bucket};
+use crate::section::{S3_KEYS, Section};
+use crate::{Error, Probe, paths, probe, units};
+
+const MAX_NAME_CHARS: usize = 64;
+
+/// A folder or a bucket, as the config or the command line describes it.
+///
+/// `Debug` hides its secrets, but serialising it does not.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backend {
+    name: String,
+    pub(crate) place: Place,
+    pub(crate) capacity_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Place {
+    Directory(PathBuf),
+    Bucket(Box<Bucket>),
+}
+
+impl Backend {
+    /// Parses `[NAME=]URL`. A relative path is relative to the current directory, and `endpoint`
+    /// and `region` matter only to a bucket.
+    pub fn from_argument(
+        argument: &str,
+        default_name: &str,
+        endpoint: Option<&str>,
+        region: Option<&str>,
+    ) -> Result<Self, Error> {
+        let named = argument.split_once('=').filter(|(name, _)| !name.contains(['/', ':']));
+        let (name, url) = named.unwrap_or((default_name, argument));
+        let name = parse_name(name).map_err(Error::Invalid)?;
+        let parse = || {
+            let current = std::env::current_dir().ok().filter(|dir| dir.to_str().is_some());
+            let mut place = parse_url(url, current.as_deref().unwrap_or(Path::new("")))?;
+            match &mut place {
+                Place::Directory(path) if path.is_relative() => {
+                    return Err("the current directory is unusable; give an absolute path".into());
+                }
+                Place::Directory(_) => {}
+                Place::Bucket(bucket) => {
+                    bucket.endpoint = endpoint.map(s3::parse_endpoint).transpose()?;
+                    bucket.region = region.map(s3::parse_region).transpose()?;
+                }
+            }
+            Ok(place)
+        };
+        let place =
+            parse().map_err(|why: String| Error::Invalid(format!("backend {name}: {why}")))?;
+        Ok(Self { name, place, capacity_bytes: None })
+    }
+
+    pub(crate) fn from_section(section: &Section, base: &Path) -> Result<Self, Error> {
+        let lacks = |key| section.error(key, format!("this backend needs a `{key}`"));
+        let name = section.get("name", parse_name)?.ok_or_else(|| lacks("name"))?;
+        let place = section.get("url", |url| parse_url(url, base))?;
+        let mut place = place.ok_or_else(|| lacks("url"))?;
+        if let Place::Bucket(bucket) = &mut place {
+            bucket.read_settings(section, base)?;
+        } else if let Some(key) = S3_KEYS.iter().find(|key| section.has(key)) {
+            let message = format!("`{key}` is for a url like s3://bucket/prefix, not for a folder");
+            return Err(section.error(key, message));
+        }
+        let capacity_bytes =
+            section.get("capacity", |text| units::size(text, 1 << 20..=u64::MAX))?;
+        Ok(Self { name, place, capacity_bytes })
+    }
+
+    /// The name that people know it by.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// An absolute path, or `s3://bucket/prefix`.
+    pub fn url(&self) -> String {
+        match &self.place {
+            Place::Directory(path) => path.display().to_string(),
+            Place::Bucket(bucket) => bucket.url(),
+        }
+    }
+
+    /// The folder, if it is one.
+    pub fn directory(&self) -> Option<&Path> {
+        match &self.place {
+            Place::Directory(path) => Some(path),
+            Place::Bucket(_) => None,
+        }
+    }
+
+    /// The server of a bucket, if one is named.
+    pub fn endpoint(&self) -> Option<&str> {
+        self.bucket()?.endpoint.as_deref()
+    }
+
+    pub(crate) fn bucket(&self) -> Option<&Bucket> {
+        match &self.place {
+            Place::Directory(_) => None,
+            Place::Bucket(bucket) => Some(bucket),
+        }
+    }
+
+    pub(crate) fn holds_secrets(&self) -> bool {
+        self.bucket().is_some_and(|bucket| bucket.credentials.holds_secrets())
+    }
+
+    /// A client for it. This reads the keys from the environment, and sends no request.
+    pub fn location(&self) -> Result<Location, Error> {
+        let location = match &self.place {
+            Place::Directory(path) => Location::directory(&self.name, path),
+            Place::Bucket(bucket) => {
+                let store = bucket.connect().map_err(|why| self.invalid(&why))?;
+                Location::store(&self.name, bucket.url(), store)
+            }
+        };
+        Ok(match self.capacity_bytes {
+            Some(bytes) => location.with_capacity(bytes),
+            None => location,
+        })
+    }
+
+    /// The same with its keys read from this process's environment: for sending to a running
+    /// mount, never for the file.
+    pub fn resolved(&self) -> Result<Self, Error> {
+        let mut resolved = self.clone();
+        if let Place::Bucket(bucket) = &mut resolved.place {
+            let credentials = bucket.credentials.resolved(&s3::process_environment);
+            bucket.credentials = credentials.map_err(|why| self.invalid(&why))?;
+        }
+        Ok(resolved)
+    }
+
+    /// Puts a scratch object, reads a range of it, lists it and deletes it.
+    pub async fn probe(&self) -> Result<Probe, Error> {
+        let outcome = match &self.place {
+            Place::Directory(path) => probe::directory(path.clone()).await,
+            Place::Bucket(bucket) => {
+                probe::store(&*bucket.connect().map_err(|why| self.invalid(&why))?).await
+            }
+        };
+        outcome.map_err(|why| Error::Probe(format!("backend {}: {why}", self.name)))
+    }
+
+    fn invalid(&self, why: &str) -> Error {
+        Error::Invalid(format!("backend {}: {why}", self.name))
+    }
+}
+
+fn parse_name(name: &str) -> Result<String, String> {
+    let name = name.trim();
+    if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) || name.contains(char::is_control) {
+        return Err(format!("a backend's name is 1 to {MAX_NAME_CHARS} printable characters"));
+    }
+    Ok(name.to_owned())
+}
+
+/// A mistyped URL must not pass for a relative path, or the data would land in a local folder.
+fn parse_url(url: &str, base: &Path) -> Result<Place, String> {
+    const FORMS: &str = "write a path, file:///path or s3://bucket/prefix";
+    let url = url.trim();
+    let scheme = url.split_once(':').filter(|(scheme, _)| !scheme.contains('/'));
+    let Some((scheme, rest)) = scheme else {
+        if url.to_lowercase().starts_with("s3//") {
+            return Err(format!("a colon is missing; {FORMS}"));
+        }
+        return paths::resolve(url, base).map(Place::Directory);
+    };
+    match (&*scheme.to_lowercase(), rest.strip_prefix("//")) {
+        ("s3", Some(rest)) => Ok(Place::Bucket(Box::new(Bucket::parse(rest)?))),
+        ("file", after_slashes) => {
+            let path =
+                after_slashes.map_or(rest, |rest| rest.strip_prefix("localhost").unwrap_or(rest));
+            let path =
+                percent_decode_str(path).decode_utf8().map_err(|_| "the path is not UTF-8")?;
+            if !path.starts_with(['/', '~', '.']) {
+                return Err("a file URL has three slashes: file:///path".into());
+            }
+            paths::resolve(&path, base).map(Place::Directory)
+        }
+        ("http" | "https", _) => {
+            Err("the url is s3://bucket/prefix, and the server's address is the `endpoint`".into())
+        }
+        _ => Err(format!("this kind of URL is not supported; {FORMS}")),
+    }
+}

@@ -1,0 +1,122 @@
+//! The whole file.
+
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use mendfs_volume::{Geometry, Kind, Location, Options};
+
+use crate::section::{Section, Source};
+use crate::{Backend, Error, distinct, paths, text, units};
+
+const MIB: u64 = 1 << 20;
+
+/// A config file, checked, with its defaults filled in and its paths made absolute.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The file, with links followed.
+    pub path: PathBuf,
+    /// For making a volume. Afterwards its labels decide.
+    pub geometry: Geometry,
+    /// For opening the volume.
+    pub options: Options,
+    /// Where to serve metrics, if at all.
+    pub metrics_listen: Option<SocketAddr>,
+    /// In the order of the file.
+    pub backends: Vec<Backend>,
+    /// What the user should be told, though it stops nothing.
+    pub warnings: Vec<String>,
+}
+
+impl Config {
+    /// Reads and checks a file. The variables that it names need not be set yet.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let content = text::read(path)?.content;
+        let mut config = Self::parse(&paths::of_config(path)?, &content)?;
+        let is_shared = path.metadata().is_ok_and(|meta| meta.permissions().mode() & 0o044 != 0);
+        if is_shared && config.holds_secrets() {
+            let path = config.path.display();
+            let warning =
+                format!("{path} holds secrets that other users can read: chmod 600 {path}");
+            config.warnings.push(warning);
+        }
+        Ok(config)
+    }
+
+    /// A client for each backend. No request is sent.
+    pub fn locations(&self) -> Result<Vec<Location>, Error> {
+        self.backends.iter().map(Backend::location).collect()
+    }
+
+    pub(crate) fn holds_secrets(&self) -> bool {
+        self.backends.iter().any(Backend::holds_secrets)
+    }
+
+    pub(crate) fn parse(path: &Path, content: &str) -> Result<Self, Error> {
+        let document = text::parse(path, content)?;
+        let root = Section::root(Source { path, text: content }, document.as_table())?;
+        let base = path.parent().unwrap_or(path);
+        let state_dir = root.get("state_dir", |text| paths::resolve(text, base))?;
+        let state_dir = state_dir.unwrap_or_else(|| base.join(paths::default_state_dir(path)));
+        let geometry = geometry(&root.table("code")?)?;
+        let options = options(&root, Options::new(state_dir))?;
+        let metrics_listen = root.table("metrics")?.get("listen", units::listen_address)?.flatten();
+        let backends = backends(&root, base)?;
+        let warnings = (backends.iter())
+            .filter(|backend| {
+                backend.directory().is_some_and(|dir| dir.starts_with(&options.state_dir))
+            })
+            .map(|backend| {
+                let name = backend.name();
+                format!("backend {name} lies in state_dir, and would be deleted with it; move one")
+            })
+            .collect();
+        Ok(Self { path: path.to_owned(), geometry, options, metrics_listen, backends, warnings })
+    }
+}
+
+fn geometry(code: &Section) -> Result<Geometry, Error> {
+    let data = code.get("data", units::count)?.unwrap_or(4);
+    let parity = code.get("parity", units::count)?.unwrap_or(2);
+    let kinds = [("base", Kind::Base), ("layered", Kind::Layered)];
+    let kind = code.get("kind", |text| units::choice(text, &kinds))?.unwrap_or(Kind::Base);
+    Geometry::new(data, parity, kind).map_err(|error| code.error("", error.to_string()))
+}
+
+fn options(root: &Section, mut options: Options) -> Result<Options, Error> {
+    options.write_quorum = root.get("write_quorum", units::count)?;
+    root.set("memory", &mut options.memory_bytes, |text| units::size(text, 32 * MIB..=u64::MAX))?;
+    root.set("shard_size", &mut options.shard_bytes, |text| {
+        Ok(units::size(text, MIB / 16..=16 * MIB)? as usize)
+    })?;
+    root.set("commit_interval", &mut options.commit_interval, units::duration)?;
+    root.set("follow_interval", &mut options.follow_interval, units::duration)?;
+
+    let scrub = root.table("scrub")?;
+    scrub.set("interval", &mut options.scrub_interval, units::interval)?;
+    scrub.set("deep_interval", &mut options.deep_interval, units::interval)?;
+    scrub.set("rate_limit", &mut options.rate_limit, units::rate)?;
+    scrub.set("repair", &mut options.full_decode, |text| {
+        units::choice(text, &[("fewest-bytes", false), ("fewest-requests", true)])
+    })?;
+
+    let gc = root.table("gc")?;
+    gc.set("interval", &mut options.gc_interval, units::interval)?;
+    gc.set("rewrite", &mut options.rewrite, units::flag)?;
+    Ok(options)
+}
+
+fn backends(root: &Section, base: &Path) -> Result<Vec<Backend>, Error> {
+    let sections = root.tables("backend")?;
+    let backends = sections.iter().map(|section| Backend::from_section(section, base));
+    let backends = backends.collect::<Result<Vec<_>, _>>()?;
+    if backends.is_empty() {
+        let message = "there are no backends; give each a [[backend]] table with a name and a url";
+        return Err(root.error("backend", message));
+    }
+    match distinct::first_clash(&backends) {
+        Some(clash) => Err(sections[clash.index].error(clash.key, clash.message)),
+        None => Ok(backends),
+    }
+}

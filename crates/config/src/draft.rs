@@ -1,0 +1,145 @@
+//! Writing and editing the file.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use mendfs_volume::Geometry;
+use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, Value};
+
+use crate::section::S3_KEYS;
+use crate::{Backend, Config, Error, check_distinct, paths, text};
+
+/// An edit in memory, which keeps the file's comments. Only [`save`](Self::save) touches the disk.
+#[derive(Clone)]
+pub struct Draft {
+    path: PathBuf,
+    document: DocumentMut,
+    crlf: bool,
+}
+
+impl Draft {
+    /// A new config, to be saved at `path`.
+    pub fn new(path: &Path, geometry: Geometry, backends: &[Backend]) -> Result<Self, Error> {
+        check_distinct(backends)?;
+        let path = paths::of_config(path)?;
+        let content = format!(
+            "# Keep a copy of this file elsewhere: with it, any {data} backends bring back the volume.\n\n\
+             # The index, the control socket and the log. It can be rebuilt from the backends.\n\
+             state_dir = {state_dir}\n\n\
+             # Read by `mendfs init`; afterwards the labels on the backends decide.\n\
+             [code]\ndata = {data}\nparity = {parity}\nkind = \"{kind}\"\n",
+            state_dir = Value::from(&*paths::default_state_dir(&path).to_string_lossy()),
+            data = geometry.data(),
+            parity = geometry.parity(),
+            kind = geometry.kind(),
+        );
+        let mut draft = Self::parse(path, &content, false)?;
+        backends.iter().for_each(|backend| draft.set_backend(backend));
+        Ok(draft)
+    }
+
+    /// The config at `path`, which must be valid.
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let text = text::read(path)?;
+        let path = paths::of_config(path)?;
+        Config::parse(&path, &text.content)?;
+        Self::parse(path, &text.content, text.had_crlf)
+    }
+
+    fn parse(path: PathBuf, content: &str, crlf: bool) -> Result<Self, Error> {
+        let document = text::parse(&path, content)?.into_mut();
+        Ok(Self { path, document, crlf })
+    }
+
+    /// Adds a backend, or points the one of that name elsewhere. From one bucket to another, the
+    /// settings that `backend` does not give are kept.
+    pub fn set_backend(&mut self, backend: &Backend) {
+        self.edit_backends(|tables| {
+            if !tables.iter().any(|table| is_named(table, backend.name())) {
+                tables.push(Table::from_iter([("name", backend.name())]));
+            }
+            for table in tables.iter_mut().filter(|table| is_named(table, backend.name())) {
+                put(table, "url", backend.url());
+                if let Some(bytes) = backend.capacity_bytes {
+                    put(table, "capacity", bytes.to_string());
+                }
+                match backend.bucket() {
+                    Some(bucket) => {
+                        bucket.settings().for_each(|(key, value)| put(table, key, value))
+                    }
+                    None => table.retain(|key, _| !S3_KEYS.contains(&key)),
+                }
+            }
+        });
+    }
+
+    /// Drops a backend, if it is there.
+    pub fn remove_backend(&mut self, name: &str) {
+        self.edit_backends(|tables| tables.retain(|table| !is_named(table, name)));
+    }
+
+    fn edit_backends(&mut self, edit: impl FnOnce(&mut ArrayOfTables)) {
+        let was_inline = self.document.get("backend").is_some_and(Item::is_array);
+        let item = self.document.entry("backend").or_insert(ArrayOfTables::new().into());
+        let mut tables = std::mem::take(item).into_array_of_tables().unwrap_or_default();
+        edit(&mut tables);
+        *item = if was_inline { tables.into_array().into() } else { tables.into() };
+    }
+
+    /// What [`Config::load`] would give once this is saved.
+    pub fn config(&self) -> Result<Config, Error> {
+        Config::parse(&self.path, &self.document.to_string())
+    }
+
+    /// Replaces the file atomically and durably, as UTF-8. An invalid config is not written.
+    ///
+    /// The file keeps its owner and mode, but one that holds secrets gets mode 0600.
+    pub fn save(&self) -> Result<(), Error> {
+        let is_private = self.config()?.holds_secrets();
+        let content =
+            self.document.to_string().replace('\n', if self.crlf { "\r\n" } else { "\n" });
+        replace_file(&self.path, &content, is_private).map_err(|error| {
+            Error::file(&self.path, None, format!("cannot write the config: {error}"))
+        })
+    }
+}
+
+fn is_named(table: &Table, name: &str) -> bool {
+    match table.get("name").and_then(Item::as_value) {
+        Some(Value::String(text)) => text.value().trim() == name,
+        Some(other) => other.clone().decorated("", "").to_string() == name,
+        None => false,
+    }
+}
+
+/// Sets a value, and keeps the comments above it and beside it.
+fn put(table: &mut Table, key: &str, text: String) {
+    let mut value = Value::from(text);
+    match table.get_mut(key).and_then(Item::as_value_mut) {
+        Some(old) => {
+            *value.decor_mut() = old.decor().clone();
+            *old = value;
+        }
+        None => table[key] = value.into(),
+    }
+}
+
+fn replace_file(path: &Path, content: &str, is_private: bool) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    fs::create_dir_all(folder)?;
+    // The new file starts with mode 0600, so its secrets are never exposed.
+    let mut file = tempfile::Builder::new().prefix(".mendfs-").tempfile_in(folder)?;
+    let old = fs::metadata(path).ok();
+    if let Some(old) = &old {
+        // Only root may give a file away; for anyone else the new one stays theirs.
+        let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
+    }
+    let mode = if is_private { 0o600 } else { old.map_or(0o644, |old| old.mode() & 0o777) };
+    file.as_file().set_permissions(Permissions::from_mode(mode))?;
+    file.write_all(content.as_bytes())?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    File::open(folder)?.sync_all()
+}

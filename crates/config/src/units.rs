@@ -1,0 +1,122 @@
+//! Sizes, rates, durations and addresses in their usual spellings.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+const DAY_SECONDS: u64 = 24 * 60 * 60;
+/// Stands for "off", and is still safe to add to any clock.
+const CENTURY: Duration = Duration::from_secs(36_525 * DAY_SECONDS);
+
+fn is_off(text: &str) -> bool {
+    ["off", "none", "never", "unlimited", "false"].iter().any(|off| text.eq_ignore_ascii_case(off))
+}
+
+pub(crate) fn count(text: &str) -> Result<usize, String> {
+    text.parse().map_err(|_| format!("{text:?} is not a whole number"))
+}
+
+fn bytes(text: &str) -> Option<u64> {
+    let text = text.to_lowercase().replace('_', "");
+    let text = text.trim_end_matches("bytes").trim_end();
+    // The parser saturates.
+    text.parse().ok().map(|ByteSize(bytes)| bytes).filter(|&bytes| bytes < i64::MAX as u64)
+}
+
+pub(crate) fn size(text: &str, allowed: RangeInclusive<u64>) -> Result<u64, String> {
+    let (least, most) = (ByteSize(*allowed.start()), ByteSize(*allowed.end()));
+    match bytes(text) {
+        None => Err(format!("{text:?} is not a size; write it like \"512MiB\" or \"1.5TB\"")),
+        Some(bytes) if bytes < least.0 => Err(format!("{text:?} is under the least, {least}")),
+        Some(bytes) if bytes > most.0 => Err(format!("{text:?} is over the most, {most}")),
+        Some(bytes) => Ok(bytes),
+    }
+}
+
+/// Bytes each second; `None` is no limit.
+pub(crate) fn rate(text: &str) -> Result<Option<u64>, String> {
+    let amount = match text.split_once('/') {
+        Some((amount, unit)) if ["s", "sec", "second"].contains(&&*unit.trim().to_lowercase()) => {
+            amount
+        }
+        _ => text,
+    };
+    match bytes(amount) {
+        _ if is_off(text) => Ok(None),
+        Some(0) => Ok(None),
+        Some(1..1024) => {
+            Err(format!("{text:?} is under 1 KiB a second; give a unit, as in \"100MiB\""))
+        }
+        Some(bytes) => Ok(Some(bytes)),
+        None => {
+            Err(format!("{text:?} is not a rate in bytes; write it like \"100MiB\", or \"off\""))
+        }
+    }
+}
+
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err(format!("{text:?} may mean minutes or months; write \"min\" or \"months\""));
+    }
+    let spelling = match &*text.to_lowercase() {
+        "hourly" => "1h".to_owned(),
+        "daily" => "1d".to_owned(),
+        "weekly" => "7d".to_owned(),
+        "monthly" => "30d".to_owned(),
+        number if number.parse::<f64>().is_ok() => format!("{number}s"),
+        other => other.to_owned(),
+    };
+    match humantime::parse_duration(&spelling) {
+        Ok(duration) if duration < Duration::from_millis(1) => {
+            Err(format!("{text:?} is under the least, 1 ms"))
+        }
+        Ok(duration) => Ok(duration.min(CENTURY)),
+        Err(_) => {
+            Err(format!("{text:?} is not a duration; write it like \"90s\", \"1h 30m\" or \"30d\""))
+        }
+    }
+}
+
+/// The time between runs of a job that may be turned off.
+pub(crate) fn interval(text: &str) -> Result<Duration, String> {
+    if is_off(text) { Ok(CENTURY) } else { duration(text) }
+}
+
+/// A port alone means loopback: listening more widely has to be asked for.
+pub(crate) fn listen_address(text: &str) -> Result<Option<SocketAddr>, String> {
+    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
+    match (text.parse(), port.parse()) {
+        _ if is_off(text) => Ok(None),
+        (Ok(address), _) => Ok(Some(address)),
+        (_, Ok(port)) => Ok(Some((Ipv4Addr::LOCALHOST, port).into())),
+        _ => Err(format!("{text:?} is not an address; write it like \"127.0.0.1:9640\"")),
+    }
+}
+
+/// Picks from a list of spellings.
+pub(crate) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let wanted = text.to_lowercase().replace(['_', ' '], "-");
+    if let Some((_, value)) = choices.iter().find(|(name, _)| *name == wanted) {
+        return Ok(*value);
+    }
+    let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+    let guess = nearest(&wanted, names.iter().copied()).unwrap_or_default();
+    Err(format!("{text:?} is not one of {}; did you mean {guess:?}?", names.join(", ")))
+}
+
+pub(crate) fn flag(text: &str) -> Result<bool, String> {
+    match &*text.to_lowercase() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(format!("{text:?} is neither true nor false")),
+    }
+}
+
+pub(crate) fn nearest<'a>(word: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let word: String = word.to_lowercase().chars().take(64).collect();
+    let likeness =
+        |name: &str| strsim::jaro_winkler(&word, name) + strsim::sorensen_dice(&word, name);
+    names.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}

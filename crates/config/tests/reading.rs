@@ -1,0 +1,282 @@
+//! Configs as people write them.
+#![allow(clippy::unwrap_used)]
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::Path;
+use std::time::Duration;
+
+use mendfs_config::{Backend, Config, check_distinct, shared_fate};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+const FOLDER: &str = "[[backend]]\nname = \"a\"\nurl = \"/a\"\n";
+const BUCKET: &str = "[[backend]]\nname = \"s\"\nurl = \"s3://b/p\"\n";
+const ENDPOINT: &str = "endpoint = \"http://127.0.0.1:9\"\n";
+
+fn load_in(dir: &Path, bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    fs::write(dir.join("mendfs.toml"), bytes).unwrap();
+    Config::load(&dir.join("mendfs.toml")).map_err(|error| error.to_string())
+}
+
+fn load(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    load_in(tempfile::tempdir().unwrap().path(), bytes)
+}
+
+fn with(line: &str) -> Config {
+    load(format!("{line}\n{FOLDER}")).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(text: impl AsRef<[u8]>, line: usize, words: &str) {
+    let error = load(text).unwrap_err();
+    assert!(error.contains(&format!(", line {line}: ")) && error.contains(words), "{error}");
+}
+
+fn backend(argument: &str) -> Backend {
+    Backend::from_argument(argument, "unnamed", None, None).unwrap()
+}
+
+#[test]
+fn every_key_reaches_its_option() {
+    let config = with(
+        "state_dir = '/s'\nwrite_quorum = 8\nmemory = '64MiB'\nshard_size = '1MiB'\n\
+         commit_interval = '2s'\nfollow_interval = '3s'\n\
+         [code]\ndata = 6\nparity = '3'\nkind = 'Layered'\n\
+         [scrub]\ninterval = '4s'\ndeep_interval = '5s'\nrate_limit = '1MB'\nrepair = 'fewest_requests'\n\
+         [gc]\ninterval = '6s'\nrewrite = false\n[metrics]\nlisten = 9640",
+    );
+    let o = &config.options;
+    assert_eq!(config.geometry.to_string(), "6+3 layered");
+    assert_eq!((o.state_dir.to_str(), o.write_quorum), (Some("/s"), Some(8)));
+    assert_eq!((o.memory_bytes, o.shard_bytes, o.rate_limit), (64 << 20, 1 << 20, Some(1_000_000)));
+    let times =
+        [o.commit_interval, o.follow_interval, o.scrub_interval, o.deep_interval, o.gc_interval];
+    assert_eq!(times.map(|time| time.as_secs()), [2, 3, 4, 5, 6]);
+    assert!(o.full_decode && !o.rewrite);
+    assert_eq!(config.metrics_listen.unwrap().to_string(), "127.0.0.1:9640");
+}
+
+#[test]
+fn only_the_backends_are_required() {
+    let config = load("backend = [{ name = 'a', url = 'a' }]").unwrap();
+    assert_eq!(config.geometry.to_string(), "4+2 base");
+    assert_eq!(config.options.state_dir, config.path.with_file_name("state"));
+    assert_eq!(config.metrics_listen, None);
+    assert!(load("").unwrap_err().contains("no backends"));
+}
+
+#[test]
+fn every_usual_encoding_reads_the_same() {
+    let text = "# café\n[[backend]]\nname = \"é\"\nurl = \"/mnt/Données 2/\"\n";
+    for text in [text.to_owned(), text.replace('\n', "\r\n"), text.replace('\n', "\r")] {
+        for text in [format!("\u{feff}{text}"), text] {
+            let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+            for bytes in
+                [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), text.clone().into_bytes()]
+            {
+                assert_eq!(load(bytes).unwrap().backends, [backend("é=/mnt/Données 2")]);
+            }
+        }
+    }
+    assert_refused(b"[[backend]]\nname = 'a'\nurl = '/Donn\xe9es'\n", 3, "save the file as UTF-8");
+}
+
+#[test]
+fn what_is_no_config_is_refused_at_once() {
+    assert!(load(vec![b'#'; (1 << 20) + 1]).unwrap_err().contains("over 1 MiB"));
+    for path in ["/dev/zero", "/"] {
+        assert!(
+            Config::load(Path::new(path)).unwrap_err().to_string().contains("not a regular file")
+        );
+    }
+}
+
+#[test]
+fn paths_are_relative_to_the_file_however_it_is_reached() {
+    let dir = tempfile::tempdir().unwrap();
+    let (root, home) = (dir.path().canonicalize().unwrap(), std::env::home_dir().unwrap());
+    fs::create_dir(root.join("elsewhere")).unwrap();
+    symlink("../mendfs.toml", root.join("elsewhere/link.toml")).unwrap();
+    for (url, expected) in [
+        ("./disk 1//", root.join("disk 1")),
+        ("~/é/", home.join("é")),
+        ("file:///a%20b/%C3%A9/", "/a b/é".into()),
+        ("FILE://localhost/a", "/a".into()),
+        (" /100%20:x ", "/100%20:x".into()),
+    ] {
+        load_in(&root, format!("[[backend]]\nname = 'a'\nurl = '{url}'")).unwrap();
+        let config = Config::load(&root.join("elsewhere/link.toml")).unwrap();
+        assert_eq!(config.backends[0].url(), expected.to_str().unwrap());
+    }
+    assert_eq!(backend("S3://b//p/q/").url(), "s3://b/p/q");
+    assert_eq!(backend("s3://b/").url(), "s3://b");
+    assert_eq!((backend("/a=b").name(), backend("a=/b").name()), ("unnamed", "a"));
+}
+
+#[test]
+fn a_mistyped_url_never_becomes_a_local_folder() {
+    for url in
+        ["s3:/b", "s3:b", "s3//b", "gs://b", "https://h/b", "file://h/a", "~you/a", "$HOME/a", ""]
+    {
+        assert_refused(format!("[[backend]]\nname = 'a'\nurl = '{url}'"), 3, "url: ");
+    }
+    assert_refused(format!("{FOLDER}{ENDPOINT}"), 4, "not for a folder");
+}
+
+#[test]
+fn sizes_and_durations_have_their_usual_spellings() {
+    let rate = |value: &str| with(&format!("scrub.rate_limit = {value}")).options.rate_limit;
+    for value in
+        ["'1.5MiB'", "'1536 kib'", "'1.5Mi'", "'1.5 MiB/s'", "1_572_864", "'1572864 bytes'"]
+    {
+        assert_eq!(rate(value), Some(1_572_864), "{value}");
+    }
+    assert_eq!([rate("'2MB'"), rate("'2m'"), rate("2e6")], [Some(2_000_000); 3]);
+    assert_eq!([rate("0"), rate("'off'"), rate("false")], [None; 3]);
+
+    let interval = |value: &str| with(&format!("scrub.interval = {value}")).options.scrub_interval;
+    for value in ["'90m'", "'1h30m'", "'1H 30min'", "'1.5 hours'", "'90 minutes'", "5400", "'5400'"]
+    {
+        assert_eq!(interval(value), Duration::from_secs(5400), "{value}");
+    }
+    assert_eq!([interval("'daily'"), interval("'1D'")], [Duration::from_secs(86_400); 2]);
+    assert_eq!(interval("0.25"), interval("'250ms'"));
+    assert_eq!(interval("'never'"), interval("'9999999 years'"));
+}
+
+#[test]
+fn a_fault_is_reported_with_its_line_and_the_nearest_valid_name() {
+    for (text, line, words) in [
+        ("\nstatedir = 's'", 2, "did you mean `state_dir`?"),
+        ("[scrubs]", 1, "did you mean `scrub`?"),
+        ("[[backends]]", 1, "did you mean `backend`?"),
+        ("[scrub]\n\nrate-limit = 0", 3, "did you mean `rate_limit`?"),
+        ("[scrub]\nmemory = '1GB'", 2, "belongs at the top"),
+        ("parity = 2", 1, "belongs under [code]"),
+        ("[code]\nkind = 'layerd'", 2, "did you mean \"layered\"?"),
+        ("\n[code]\ndata = 14\nparity = 4", 2, "13+4"),
+        ("[code]\ndata = -1", 2, "whole number"),
+        ("code = '4+2'", 1, "write [code]"),
+        ("memory = '1MiB'", 1, "under the least, 32"),
+        ("memory = '1,5GB'", 1, "not a size"),
+        ("memory = ['1GB']", 1, "found array"),
+        ("memory = 1GB", 1, "go in quotes"),
+        ("memory = “1GB”", 1, "curly"),
+        ("scrub.rate_limit = '100Mbps'", 1, "not a rate"),
+        ("scrub.rate_limit = 100", 1, "give a unit"),
+        ("scrub.interval = '1M'", 1, "minutes or months"),
+        ("scrub.interval = 0", 1, "under the least"),
+        ("metrics.listen = 'everywhere'", 1, "not an address"),
+        ("\n[[backend]]\nname = 'b'", 2, "needs a `url`"),
+    ] {
+        assert_refused(format!("{text}\n{FOLDER}"), line, words);
+    }
+    assert_refused("[backend]\nname = 'a'\nurl = '/a'", 1, "[[backend]]");
+    assert_refused(format!("{BUCKET}secret_key = 'x'"), 4, "did you mean `secret_access_key`?");
+    assert_refused(format!("{BUCKET}access_key = 'x'"), 4, "did you mean `access_key_id`?");
+    assert_refused(format!("{BUCKET}{ENDPOINT}addressing = 'virtual'"), 5, "not an IP address");
+    assert_refused(
+        format!("{BUCKET}credentials = 'instance'\naccess_key_id = 'x'"),
+        4,
+        "also has keys",
+    );
+}
+
+#[test]
+fn one_place_named_twice_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::create_dir(dir.path().join("real")).unwrap();
+    symlink("real", dir.path().join("link")).unwrap();
+    for (first, second, words) in [
+        ("real", "link/", "same folder"),
+        ("real/new", "link/x/../new", "same folder"),
+        ("real/inner", "link", "one inside the other"),
+        ("s3://b/p", "s3://b/p/", "same bucket"),
+        ("s3://b", "s3://b/p", "one inside the other"),
+    ] {
+        let text =
+            format!("backend = [\n{{name='a', url='{first}'}},\n{{name='b', url='{second}'}}]");
+        let error = load_in(dir.path(), text).unwrap_err();
+        assert!(error.contains("line 3") && error.contains(words), "{error}");
+    }
+    assert_refused(
+        format!("{FOLDER}{}", FOLDER.replace("/a", "/b")),
+        5,
+        "two backends are named a",
+    );
+    let elsewhere = Backend::from_argument("e=s3://b/p", "", Some("127.0.0.1:9"), None).unwrap();
+    let apart = [
+        backend("a=/p"),
+        backend("b=/p2"),
+        backend("c=s3://b/p"),
+        backend("d=s3://b/p2"),
+        elsewhere,
+    ];
+    check_distinct(&apart).unwrap();
+    let warnings = shared_fate(&apart);
+    assert_eq!(warnings.len(), 2);
+    assert!(warnings[0].starts_with("a, b share one disk"));
+    assert!(warnings[1].starts_with("c, d share one endpoint"));
+}
+
+#[test]
+fn secrets_are_never_shown() {
+    let keys = "access_key_id = 'hush-id'\nsecret_access_key = 'hush'\nsession_token = 'hush-too'";
+    let config = load(format!("{BUCKET}{ENDPOINT}{keys}")).unwrap();
+    let location = &config.locations().unwrap()[0];
+    let store = location.object_store();
+    let mut shown = format!("{config:?} {location:?} {store} {store:?}");
+    for line in [
+        "secret_access_key = hush",
+        "secret_access_key = 'hush",
+        "secret_access_key = ['hush']",
+        "secret_access_key = '${hush'",
+        "secret_acess_key = 'hush'",
+        "credentials = 'id:hush'",
+        "endpoint = 'https://id:hush@127.0.0.1'",
+        "[[backend]]\nname = 't'\nurl = 's3://id:hush/x@b'",
+    ] {
+        shown += &load(format!("{BUCKET}{line}")).unwrap_err();
+    }
+    assert!(!shown.contains("hush"), "{shown}");
+}
+
+#[test]
+fn readable_secrets_draw_a_warning() {
+    let dir = tempfile::tempdir().unwrap();
+    for (secret, mode, warnings) in [("x", 0o640, 1), ("x", 0o600, 0), ("${X}", 0o644, 0)] {
+        let path =
+            load_in(dir.path(), format!("{BUCKET}secret_access_key = '{secret}'")).unwrap().path;
+        fs::set_permissions(&path, fs::Permissions::from_mode(mode)).unwrap();
+        assert_eq!(Config::load(&path).unwrap().warnings.len(), warnings);
+    }
+}
+
+#[test]
+fn variables_are_read_late_and_can_be_sent_to_a_mount() {
+    let keys = |name: &str| {
+        format!("{BUCKET}{ENDPOINT}access_key_id = 'i'\nsecret_access_key = '${{{name}}}'")
+    };
+    let unset = load(keys("MENDFS_NOT_SET")).unwrap().locations().unwrap_err().to_string();
+    assert!(unset.contains("backend s") && unset.contains("MENDFS_NOT_SET"), "{unset}");
+
+    let resolved = load(keys("PATH")).unwrap().backends[0].resolved().unwrap();
+    let json = serde_json::to_string(&resolved).unwrap();
+    assert!(json.contains(&std::env::var("PATH").unwrap()));
+    assert_eq!(serde_json::from_str::<Backend>(&json).unwrap(), resolved);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, cases: 2000, ..Default::default() })]
+
+    #[test]
+    fn any_value_is_taken_or_refused_with_its_line(
+        key in "memory|commit_interval|scrub.rate_limit|scrub.interval|metrics.listen|state_dir|code.data",
+        value in "[0-9]{0,30}(\\.[0-9]{0,30})?(e[0-9]{1,3})? ?(|h|y|ns|EiB|k|/s|é|-|\\PC{0,3})",
+    ) {
+        if let Err(error) = load(format!("{key} = {value:?}\n{FOLDER}")) {
+            prop_assert!(error.contains(", line 1: "), "{error}");
+        }
+    }
+}
