@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::{Add, Mul};
 
-use crate::{Error, Symbol, field, program::MAX_OUTPUTS};
+use crate::{Error, Symbol, field};
 
 /// Something that a recipe reads or computes: one symbol's worth of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,8 +38,16 @@ impl Sum {
         self.0.binary_search_by_key(&value, |term| term.0).map_or(0, |i| self.0[i].1)
     }
 
+    /// Cancels `pivot` by adding a multiple of `equation`, in which its factor is 1.
+    fn eliminate(&mut self, pivot: Value, equation: &Sum) {
+        let factor = self.factor(pivot);
+        if factor != 0 {
+            *self = std::mem::take(self) + equation.clone() * factor;
+        }
+    }
+
     /// The terms whose value passes `keep`.
-    pub(crate) fn filter(&self, keep: impl Fn(&Value) -> bool) -> Sum {
+    fn filter(&self, keep: impl Fn(&Value) -> bool) -> Sum {
         Sum(self.0.iter().copied().filter(|(value, _)| keep(value)).collect())
     }
 }
@@ -104,40 +112,55 @@ impl Recipe {
         self.batches.push(batch.into_iter().collect());
     }
 
-    /// Computes each sum into a temporary of its own.
-    pub(crate) fn evaluate(&mut self, sums: impl IntoIterator<Item = Sum>) -> Vec<Sum> {
-        let batch: Batch = sums.into_iter().map(|sum| (self.temporary(), sum)).collect();
-        let results = batch.iter().map(|&(value, _)| value.into()).collect();
-        self.batches.push(batch);
-        results
+    /// Computes `sum` into a new temporary.
+    pub(crate) fn evaluate(&mut self, sum: Sum) -> Value {
+        let temporary = self.temporary();
+        self.define([(temporary, sum)]);
+        temporary
     }
 
     /// Defines the `unknowns` from as many equations, each a sum that is zero.
     ///
-    /// The equations come grouped by row, since those of one row read the same symbols.
-    pub(crate) fn solve(&mut self, rows: &[Vec<Sum>], unknowns: &[Value]) -> Result<(), Error> {
-        let factors = |equation: &Sum| unknowns.iter().map(|&u| equation.factor(u)).collect();
-        let matrix = rows.iter().flatten().map(factors).collect();
-        let inverse = field::invert(matrix).ok_or(Error::Singular)?;
-
-        let mut known_sides = Vec::new();
-        for row in rows {
-            let sides = row.iter().map(|equation| equation.filter(|v| !unknowns.contains(v)));
-            // A small system takes one pass. A large one would read every symbol several times.
-            if unknowns.len() <= MAX_OUTPUTS {
-                known_sides.extend(sides);
-            } else {
-                known_sides.extend(self.evaluate(sides));
+    /// The equations come grouped by row, since those of one row read the same symbols. This is
+    /// Gaussian elimination a row at a time, which keeps the sums short: one pass over each row's
+    /// symbols on the way down, and a few terms of back substitution on the way up.
+    pub(crate) fn solve(&mut self, rows: Vec<Vec<Sum>>, unknowns: &[Value]) -> Result<(), Error> {
+        let last = rows.len() - 1;
+        // Equations with their pivots. Each is free of the other pivots of its row and earlier ones.
+        let mut solved: Vec<Batch> = Vec::new();
+        for (index, equations) in rows.into_iter().enumerate() {
+            let mut row = Batch::new();
+            for mut equation in equations {
+                for (pivot, other) in solved.iter().flatten().chain(&row) {
+                    equation.eliminate(*pivot, other);
+                }
+                let candidate = unknowns.iter().find(|&&unknown| equation.factor(unknown) != 0);
+                let pivot = *candidate.ok_or(Error::Singular)?;
+                let scale = field::inv(equation.factor(pivot));
+                let equation = equation * scale;
+                row.iter_mut().for_each(|(_, other)| other.eliminate(pivot, &equation));
+                row.push((pivot, equation));
             }
+            if index < last {
+                self.condense(&mut row, |value| !unknowns.contains(value));
+            }
+            solved.push(row);
         }
-        let solution = |weights: &Vec<u8>| {
-            let scaled = known_sides.iter().zip(weights).flat_map(|(side, &weight)| {
-                side.0.iter().map(move |&(value, factor)| (value, field::mul(weight, factor)))
-            });
-            scaled.collect()
-        };
-        self.define(unknowns.iter().copied().zip(inverse.iter().map(solution)));
+        for row in solved.into_iter().rev() {
+            self.define(row.into_iter().map(|(pivot, equation)| (pivot, equation + pivot)));
+        }
         Ok(())
+    }
+
+    /// Computes the terms of each sum that pass `select`, and puts the result in their place.
+    pub(crate) fn condense(&mut self, batch: &mut Batch, select: impl Fn(&Value) -> bool) {
+        let parts = batch.iter_mut().map(|(_, sum)| {
+            let (part, temporary) = (sum.filter(&select), self.temporary());
+            *sum = sum.filter(|value| !select(value)) + temporary;
+            (temporary, part)
+        });
+        let parts: Batch = parts.collect();
+        self.define(parts);
     }
 
     /// The stored symbols that are read and never defined, in order.

@@ -97,7 +97,7 @@ impl Layer {
     ) -> Result<(), Error> {
         let equations = (0..self.r).map(|x| self.parity(x, y) + known(x)).collect();
         let unknowns: Vec<Value> = (0..self.r).map(|x| self.lent_symbol(j, x, y)).collect();
-        recipe.solve(&[equations], &unknowns)
+        recipe.solve(vec![equations], &unknowns)
     }
 
     /// Defines every symbol of the `lost` data shards. `known(recipe, y)` gives one pair
@@ -118,7 +118,7 @@ impl Layer {
                 equations.push(sides.map(|(x, value)| self.parity(x, y) + value).collect());
                 unknowns.extend(lost.iter().map(|j| self.symbol(j, y)));
             }
-            recipe.solve(&equations, &unknowns)?;
+            recipe.solve(equations, &unknowns)?;
         }
         Ok(())
     }

@@ -36,28 +36,6 @@ pub(crate) fn inv(a: u8) -> u8 {
     INVERSES[usize::from(a)]
 }
 
-/// The inverse of a square matrix, or `None` if it is singular.
-pub(crate) fn invert(mut rows: Vec<Vec<u8>>) -> Option<Vec<Vec<u8>>> {
-    let size = rows.len();
-    for (i, row) in rows.iter_mut().enumerate() {
-        row.extend((0..size).map(|j| u8::from(i == j)));
-    }
-    for column in 0..size {
-        let found = (column..size).find(|&i| rows[i][column] != 0)?;
-        rows.swap(column, found);
-        let scale = inv(rows[column][column]);
-        let pivot: Vec<u8> = rows[column].iter().map(|&a| mul(scale, a)).collect();
-        for row in &mut rows {
-            let factor = row[column];
-            if factor != 0 {
-                row.iter_mut().zip(&pivot).for_each(|(a, &b)| *a ^= mul(factor, b));
-            }
-        }
-        rows[column] = pivot;
-    }
-    Some(rows.into_iter().map(|mut row| row.split_off(size)).collect())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -75,11 +53,5 @@ mod tests {
     #[test]
     fn every_nonzero_element_has_its_inverse() {
         assert!((1..=255).all(|a| mul(a, inv(a)) == 1));
-    }
-
-    #[test]
-    fn a_singular_matrix_has_no_inverse() {
-        assert_eq!(invert(vec![vec![1, 2], vec![2, 4]]), None);
-        assert_eq!(invert(vec![vec![0, 2], vec![1, 0]]), Some(vec![vec![0, 1], vec![0x8E, 0]]));
     }
 }

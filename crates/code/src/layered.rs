@@ -113,7 +113,7 @@ impl Layers<'_> {
             self.0[l].decode(recipe, lost, |recipe, y| {
                 let known = |p| {
                     let h = self.stored(p, l, y) + self.computed(l, p, y) * COUPLING;
-                    (self.rotated(p, l), recipe.evaluate([h]).remove(0))
+                    (self.rotated(p, l), recipe.evaluate(h).into())
                 };
                 parities.iter().map(known).collect()
             })?;

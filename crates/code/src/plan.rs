@@ -71,20 +71,19 @@ impl Plan {
     pub fn run(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<(), Error> {
         check_count("input symbols", self.inputs.len(), inputs.len())?;
         check_count("output symbols", self.outputs.len(), outputs.len())?;
-        let symbol_bytes = common_length(lengths(inputs, outputs))?;
-        self.run_packed(inputs, outputs, 1, symbol_bytes);
+        common_length(lengths(inputs, outputs))?;
+        self.run_packed(inputs, outputs, 1);
         Ok(())
     }
 
-    /// Runs on buffers that each hold `symbols_per_buffer` symbols end to end.
+    /// Runs on buffers of one length that each hold `symbols_per_buffer` symbols end to end.
     pub(crate) fn run_packed(
         &self,
         inputs: &[&[u8]],
         outputs: &mut [&mut [u8]],
         symbols_per_buffer: usize,
-        symbol_bytes: usize,
     ) {
-        self.kernel.run(&self.program, inputs, outputs, symbols_per_buffer, symbol_bytes);
+        self.kernel.run(&self.program, inputs, outputs, symbols_per_buffer);
     }
 
     /// The plan for output number `index` alone, which reads only what that output depends on.

@@ -3,7 +3,7 @@
 //! No step reads a slot that it writes, and none reads an output or scratch slot that no earlier
 //! step wrote.
 
-use std::collections::HashMap;
+use std::{array, collections::HashMap};
 
 use crate::algebra::{Batch, Recipe, Sum, Value};
 use crate::{Symbol, field};
@@ -23,8 +23,8 @@ pub(crate) enum Slot {
 
 /// A buffer, and its factor in each of a step's sums.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Term<Source> {
-    pub(crate) source: Source,
+pub(crate) struct Term {
+    pub(crate) source: Slot,
     pub(crate) factors: [u8; MAX_OUTPUTS],
 }
 
@@ -32,10 +32,14 @@ pub(crate) struct Term<Source> {
 #[derive(Debug)]
 pub(crate) struct Step {
     pub(crate) targets: Vec<Slot>,
-    /// First the terms of several sums, then those of sum 0 alone, of sum 1 alone, and so on.
-    pub(crate) terms: Vec<Term<Slot>>,
+    /// First the terms that the sums share, then those of sum 0 alone, of sum 1 alone, and so on.
+    pub(crate) terms: Vec<Term>,
     /// Where each of those sections ends.
     pub(crate) ends: [usize; MAX_OUTPUTS + 1],
+    /// Whether sum 0 takes every term of the first section as it is.
+    pub(crate) first_is_xor: bool,
+    /// The targets that no later step reads.
+    pub(crate) never_read: [bool; MAX_OUTPUTS],
 }
 
 #[derive(Debug)]
@@ -49,7 +53,11 @@ impl Program {
         for batch in recipe.take_needed(outputs.iter().map(|&symbol| symbol.into())) {
             batch.chunks(MAX_OUTPUTS).for_each(|part| define_narrowly(&mut recipe, part.to_vec()));
         }
-        let batches = recipe.into_batches();
+        let mut batches = recipe.into_batches();
+        for batch in &mut batches {
+            // A plain XOR goes first, where the kernels can skip its multiplications.
+            batch.sort_by_key(|(_, sum)| sum.terms().iter().any(|&(_, factor)| factor != 1));
+        }
         let reads: Vec<Vec<Value>> = batches.iter().map(values_read).collect();
         let mut last_read = HashMap::new();
         for (index, values) in reads.iter().enumerate() {
@@ -69,7 +77,7 @@ impl Program {
                     })
                 });
             }
-            steps.push(Step::new(batch, values, &slots));
+            steps.push(Step::new(batch, values, &slots, |value| last_read.contains_key(value)));
             let dead = values.iter().filter(|value| last_read[value] == index);
             free.extend(dead.map(|v| slots[v]).filter(|slot| matches!(slot, Slot::Scratch(_))));
         }
@@ -97,22 +105,34 @@ impl Program {
 }
 
 impl Step {
-    fn new(batch: &Batch, values: &[Value], slots: &HashMap<Value, Slot>) -> Self {
+    fn new(
+        batch: &Batch,
+        values: &[Value],
+        slots: &HashMap<Value, Slot>,
+        is_read: impl Fn(&Value) -> bool,
+    ) -> Self {
         let term = |value: &Value| Term {
             source: slots[value],
-            factors: std::array::from_fn(|i| batch.get(i).map_or(0, |(_, sum)| sum.factor(*value))),
+            factors: array::from_fn(|i| batch.get(i).map_or(0, |(_, sum)| sum.factor(*value))),
         };
-        let section = |term: &Term<Slot>| {
+        let section = |term: &Term| {
             let mut users = (0..MAX_OUTPUTS).filter(|&i| term.factors[i] != 0);
             match (users.next(), users.next()) {
-                (Some(only), None) => only + 1,
+                (Some(only), None) if batch.len() > 1 => only + 1,
                 _ => 0,
             }
         };
         let mut terms: Vec<_> = values.iter().map(term).collect();
         terms.sort_by_key(section);
-        let ends = std::array::from_fn(|i| terms.partition_point(|term| section(term) <= i));
-        Step { targets: batch.iter().map(|(value, _)| slots[value]).collect(), terms, ends }
+        let ends: [usize; MAX_OUTPUTS + 1] =
+            array::from_fn(|i| terms.partition_point(|term| section(term) <= i));
+        Step {
+            targets: batch.iter().map(|(value, _)| slots[value]).collect(),
+            first_is_xor: terms[..ends[0]].iter().all(|term| term.factors[0] == 1),
+            never_read: array::from_fn(|i| batch.get(i).is_some_and(|(value, _)| !is_read(value))),
+            terms,
+            ends,
+        }
     }
 }
 
@@ -126,10 +146,7 @@ fn values_read(batch: &Batch) -> Vec<Value> {
 /// Defines `batch`, by way of partial sums if it reads more than one step can.
 fn define_narrowly(recipe: &mut Recipe, mut batch: Batch) {
     while let Some(&limit) = values_read(&batch).get(MAX_TERMS) {
-        let partial = recipe.evaluate(batch.iter().map(|(_, sum)| sum.filter(|&v| v < limit)));
-        for ((_, sum), partial) in batch.iter_mut().zip(partial) {
-            *sum = sum.filter(|&value| value >= limit) + partial;
-        }
+        recipe.condense(&mut batch, |&value| value < limit);
     }
     recipe.define(batch);
 }

@@ -6,6 +6,7 @@
 mod neon;
 mod run;
 mod sweep;
+mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
@@ -44,8 +45,7 @@ const KERNELS: &[Kernel] = &[
 
 impl Kernel {
     /// Table look-ups, a byte at a time. It runs everywhere.
-    pub const PORTABLE: Kernel =
-        Kernel { name: "portable", is_available: || true, sweep: sweep::portable };
+    pub const PORTABLE: Kernel = vector::PORTABLE;
 
     /// The kernels that this processor runs, fastest first.
     pub fn available() -> impl Iterator<Item = Kernel> {

@@ -3,7 +3,8 @@
 use std::arch::{aarch64::*, is_aarch64_feature_detected};
 
 use super::Kernel;
-use super::sweep::{Job, NIBBLE_PRODUCTS, Vector, sweep};
+use super::sweep::{Job, sweep};
+use super::vector::{Vector, nibble_products};
 
 pub(super) const NEON: Kernel =
     Kernel { name: "neon", is_available: || is_aarch64_feature_detected!("neon"), sweep: neon };
@@ -11,10 +12,16 @@ pub(super) const NEON: Kernel =
 #[target_feature(enable = "neon")]
 unsafe fn neon(job: &Job) {
     // SAFETY: the caller vouches for the job and the feature.
-    unsafe { sweep::<uint8x16_t, 4>(job) }
+    unsafe { sweep::<[uint8x16_t; 4]>(job) }
 }
 
 impl Vector for uint8x16_t {
+    type Factor = &'static [[u8; 16]; 2];
+
+    fn prepare(factor: u8) -> Self::Factor {
+        nibble_products(factor)
+    }
+
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has NEON.
@@ -22,8 +29,7 @@ impl Vector for uint8x16_t {
     }
 
     #[inline(always)]
-    unsafe fn mul(self, factor: u8) -> Self {
-        let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
+    unsafe fn mul(self, [low, high]: &Self::Factor) -> Self {
         // SAFETY: the caller has NEON, and each table has 16 bytes.
         unsafe {
             veorq_u8(

@@ -1,113 +1,152 @@
 //! The one loop that every kernel shares, generic over its vector.
 
-use crate::field::{self, PRODUCTS};
-use crate::program::{MAX_OUTPUTS, Term};
+use std::{array, ptr};
+
+use super::vector::Vector;
+use crate::program::{MAX_OUTPUTS, MAX_TERMS, Step};
 
 /// A step with its addresses filled in.
 ///
-/// To be swept, every source must be readable and every target writable for `bytes`, and no
-/// target may overlap a source or another target.
+/// A job is valid if the step's sources are readable and its targets writable for `bytes`, and no
+/// target overlaps a source or another target.
 pub(super) struct Job<'a> {
-    pub(super) terms: &'a [Term<*const u8>],
-    pub(super) ends: [usize; MAX_OUTPUTS + 1],
-    pub(super) targets: &'a [*mut u8],
+    pub(super) step: &'a Step,
+    pub(super) sources: &'a [*const u8; MAX_TERMS],
+    pub(super) targets: [*mut u8; MAX_OUTPUTS],
+    /// Targets to write past the caches. They must not be touched again before a fence.
+    pub(super) streamed: [bool; MAX_OUTPUTS],
     pub(super) bytes: usize,
 }
 
-/// A register of field elements. Every method needs the processor features of its kernel.
-pub(super) trait Vector: Copy {
-    const BYTES: usize = size_of::<Self>();
-
-    unsafe fn add(self, other: Self) -> Self;
-    unsafe fn mul(self, factor: u8) -> Self;
-}
-
-/// For each factor, its products with the 16 low nibbles and with the 16 high nibbles.
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-pub(super) static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
-    let mut table = [[[0; 16]; 2]; 256];
-    let mut i = 0;
-    while i < 256 * 16 {
-        let (factor, nibble) = (i / 16, i % 16);
-        table[factor][0][nibble] = PRODUCTS[factor][nibble];
-        table[factor][1][nibble] = PRODUCTS[factor][nibble << 4];
-        i += 1;
-    }
-    table
-};
-
-impl Vector for u8 {
-    #[inline(always)]
-    unsafe fn add(self, other: Self) -> Self {
-        self ^ other
-    }
-
-    #[inline(always)]
-    unsafe fn mul(self, factor: u8) -> Self {
-        field::mul(factor, self)
-    }
-}
-
-pub(super) unsafe fn portable(job: &Job) {
-    // SAFETY: the caller vouches for the job, and bytes need no processor feature.
-    unsafe { sweep::<u8, 4>(job) }
-}
-
-/// Runs a valid job, `WIDTH` vectors at a time. It is inlined into a function that enables the
-/// features of `V`.
+/// Runs a valid job. It is inlined into a function that enables the features of `V`.
 #[inline(always)]
-pub(super) unsafe fn sweep<V: Vector, const WIDTH: usize>(job: &Job) {
+pub(super) unsafe fn sweep<V: Vector>(job: &Job) {
     // SAFETY: the caller's promises are passed on.
     unsafe {
-        match job.targets.len() {
-            _ if job.bytes < V::BYTES => portable(job),
-            1 => sweep_sums::<V, WIDTH, 1>(job),
-            2 => sweep_sums::<V, WIDTH, 2>(job),
-            3 => sweep_sums::<V, WIDTH, 3>(job),
-            _ => sweep_sums::<V, WIDTH, MAX_OUTPUTS>(job),
+        match (job.step.targets.len(), job.step.first_is_xor) {
+            _ if job.bytes < size_of::<V>() => sweep_bytes(job),
+            (1, false) => sweep_as::<V, 1, false>(job),
+            (1, true) => sweep_as::<V, 1, true>(job),
+            (2, false) => sweep_as::<V, 2, false>(job),
+            (2, true) => sweep_as::<V, 2, true>(job),
+            (3, false) => sweep_as::<V, 3, false>(job),
+            (3, true) => sweep_as::<V, 3, true>(job),
+            (_, false) => sweep_as::<V, MAX_OUTPUTS, false>(job),
+            (_, true) => sweep_as::<V, MAX_OUTPUTS, true>(job),
+        }
+    }
+}
+
+/// Runs a valid job of any length.
+#[inline(never)]
+unsafe fn sweep_bytes(job: &Job) {
+    for (i, &target) in job.targets[..job.step.targets.len()].iter().enumerate() {
+        // SAFETY: the job is valid, and bytes need no processor feature.
+        unsafe {
+            target.write_bytes(0, job.bytes);
+            for (term, &source) in job.step.terms.iter().zip(job.sources) {
+                let factor = u8::prepare(term.factors[i]);
+                for offset in 0..job.bytes {
+                    *target.add(offset) ^= Vector::mul(*source.add(offset), &factor);
+                }
+            }
+        }
+    }
+}
+
+/// A term whose factors are in the form that the kernel multiplies by.
+#[derive(Clone, Copy)]
+struct Operand<V: Vector, const SUMS: usize> {
+    source: *const u8,
+    factors: [V::Factor; SUMS],
+}
+
+/// Repeats a statement for each value. Loop unrolling that the compiler cannot decline.
+macro_rules! unroll {
+    (for $i:ident in [$($value:literal),+] $body:block) => { $({ let $i: usize = $value; $body })+ };
+}
+
+/// Runs a valid job of `SUMS` targets and at least one vector, keeping all sums in registers.
+#[inline(always)]
+unsafe fn sweep_as<V: Vector, const SUMS: usize, const FIRST_IS_XOR: bool>(job: &Job) {
+    let &Job { step, sources, targets, streamed, bytes } = job;
+    let blank = Operand::<V, SUMS> { source: ptr::null(), factors: [V::prepare(0); SUMS] };
+    let mut operands = [blank; MAX_TERMS];
+    for ((operand, term), &source) in operands.iter_mut().zip(&step.terms).zip(sources) {
+        *operand = Operand { source, factors: array::from_fn(|i| V::prepare(term.factors[i])) };
+    }
+    // Terms go in pairs, which AVX-512 adds to a sum in one instruction.
+    let (shared_pairs, shared_rest) = operands[..step.ends[0]].as_chunks::<2>();
+    let own: [_; SUMS] =
+        array::from_fn(|i| operands[step.ends[i]..step.ends[i + 1]].as_chunks::<2>());
+    let whole_vectors = bytes.is_multiple_of(size_of::<V>());
+    let streamed: [_; SUMS] =
+        array::from_fn(|i| streamed[i] && whole_vectors && targets[i].cast::<V>().is_aligned());
+
+    for offset in (0..bytes).step_by(size_of::<V>()) {
+        // The last vector steps back to fit. Writing bytes twice is harmless: no target is a source.
+        let offset = offset.min(bytes - size_of::<V>());
+        // SAFETY: the job is valid and the vector lies within it. Any bytes are a valid vector.
+        unsafe {
+            let mut sums: [V; SUMS] = std::mem::zeroed();
+            if let [last] = shared_rest {
+                add_to_all::<V, SUMS, FIRST_IS_XOR, 1>(&mut sums, array::from_ref(last), offset);
+            }
+            // With a load instruction of its own, each source is a stride that the processor's
+            // prefetcher can follow.
+            let mut pairs = shared_pairs.iter();
+            loop {
+                unroll!(for _turn in [0, 1, 2, 3, 4, 5, 6, 7] {
+                    let Some(pair) = pairs.next() else { break };
+                    add_to_all::<V, SUMS, FIRST_IS_XOR, 2>(&mut sums, pair, offset);
+                });
+            }
+            unroll!(for i in [0, 1, 2, 3] {
+                if i < SUMS {
+                    let (mut sum, (pairs, rest)) = (sums[i], own[i]);
+                    if let [last] = rest {
+                        sum = sum.add(last.product(i, offset));
+                    }
+                    for [a, b] in pairs {
+                        sum = sum.add(a.product(i, offset).add(b.product(i, offset)));
+                    }
+                    let target = targets[i].add(offset).cast::<V>();
+                    if streamed[i] { sum.stream(target) } else { target.write_unaligned(sum) }
+                }
+            });
         }
     }
 }
 
 #[inline(always)]
-unsafe fn sweep_sums<V: Vector, const WIDTH: usize, const SUMS: usize>(job: &Job) {
-    let mut offset = 0;
-    while offset + WIDTH * V::BYTES <= job.bytes {
-        // SAFETY: the column ends within `job.bytes`.
-        unsafe { column::<V, WIDTH, SUMS>(job, offset) };
-        offset += WIDTH * V::BYTES;
-    }
-    while offset < job.bytes {
-        // SAFETY: the job is at least a vector long. The last vector steps back to fit, and only
-        // writes some bytes a second time, since no target is a source.
-        unsafe { column::<V, 1, SUMS>(job, offset.min(job.bytes - V::BYTES)) };
-        offset += V::BYTES;
+unsafe fn add_to_all<V: Vector, const SUMS: usize, const FIRST_IS_XOR: bool, const COUNT: usize>(
+    sums: &mut [V; SUMS],
+    operands: &[Operand<V, SUMS>; COUNT],
+    offset: usize,
+) {
+    for operand in operands {
+        unroll!(for i in [0, 1, 2, 3] {
+            if i < SUMS {
+                // SAFETY: the caller keeps `offset` within the sources, and has the features.
+                sums[i] = unsafe {
+                    let xor = FIRST_IS_XOR && i == 0;
+                    sums[i].add(if xor { operand.load(offset) } else { operand.product(i, offset) })
+                };
+            }
+        });
     }
 }
 
-/// Computes `WIDTH` vectors of every sum in registers, loading each term once.
-#[inline(always)]
-#[expect(clippy::needless_range_loop, reason = "constant bounds unroll into registers")]
-unsafe fn column<V: Vector, const WIDTH: usize, const SUMS: usize>(job: &Job, offset: usize) {
-    // SAFETY: the caller keeps the column inside the job. Any bytes are a valid vector.
-    unsafe {
-        let mut sums: [[V; WIDTH]; SUMS] = std::mem::zeroed();
-        for term in &job.terms[..job.ends[0]] {
-            let vectors = term.source.add(offset).cast::<[V; WIDTH]>().read_unaligned();
-            for i in 0..SUMS {
-                for w in 0..WIDTH {
-                    sums[i][w] = sums[i][w].add(vectors[w].mul(term.factors[i]));
-                }
-            }
-        }
-        for i in 0..SUMS {
-            for term in &job.terms[job.ends[i]..job.ends[i + 1]] {
-                let vectors = term.source.add(offset).cast::<[V; WIDTH]>().read_unaligned();
-                for w in 0..WIDTH {
-                    sums[i][w] = sums[i][w].add(vectors[w].mul(term.factors[i]));
-                }
-            }
-            job.targets[i].add(offset).cast::<[V; WIDTH]>().write_unaligned(sums[i]);
-        }
+impl<V: Vector, const SUMS: usize> Operand<V, SUMS> {
+    #[inline(always)]
+    unsafe fn load(&self, offset: usize) -> V {
+        // SAFETY: the caller keeps `offset` within the source.
+        unsafe { self.source.add(offset).cast::<V>().read_unaligned() }
+    }
+
+    #[inline(always)]
+    unsafe fn product(&self, sum: usize, offset: usize) -> V {
+        // SAFETY: the caller keeps `offset` within the source, and has the features.
+        unsafe { self.load(offset).mul(&self.factors[sum]) }
     }
 }

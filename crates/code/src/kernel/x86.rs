@@ -3,7 +3,8 @@
 use std::arch::x86_64::*;
 
 use super::Kernel;
-use super::sweep::{Job, NIBBLE_PRODUCTS, Vector, sweep};
+use super::sweep::{Job, sweep};
+use super::vector::{Vector, nibble_products};
 use crate::field;
 
 pub(super) const GFNI_AVX512: Kernel = Kernel {
@@ -24,19 +25,19 @@ pub(super) const AVX2: Kernel =
 #[target_feature(enable = "gfni,avx512bw")]
 unsafe fn gfni_avx512(job: &Job) {
     // SAFETY: the caller vouches for the job and the features.
-    unsafe { sweep::<Gfni512, 4>(job) }
+    unsafe { sweep::<[Gfni512; 2]>(job) }
 }
 
 #[target_feature(enable = "gfni,avx2")]
 unsafe fn gfni_avx2(job: &Job) {
     // SAFETY: the caller vouches for the job and the features.
-    unsafe { sweep::<Gfni256, 2>(job) }
+    unsafe { sweep::<[Gfni256; 2]>(job) }
 }
 
 #[target_feature(enable = "avx2")]
 unsafe fn avx2(job: &Job) {
     // SAFETY: the caller vouches for the job and the features.
-    unsafe { sweep::<Shuffle256, 2>(job) }
+    unsafe { sweep::<[Shuffle256; 2]>(job) }
 }
 
 /// Multiplication by each factor as an 8 × 8 bit matrix, since GFNI's own multiply has another
@@ -57,6 +58,12 @@ static BIT_MATRICES: [i64; 256] = {
 struct Gfni512(__m512i);
 
 impl Vector for Gfni512 {
+    type Factor = i64;
+
+    fn prepare(factor: u8) -> i64 {
+        BIT_MATRICES[usize::from(factor)]
+    }
+
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has AVX-512.
@@ -64,10 +71,15 @@ impl Vector for Gfni512 {
     }
 
     #[inline(always)]
-    unsafe fn mul(self, factor: u8) -> Self {
-        let matrix = BIT_MATRICES[usize::from(factor)];
+    unsafe fn mul(self, &matrix: &i64) -> Self {
         // SAFETY: the caller has GFNI and AVX-512.
         Self(unsafe { _mm512_gf2p8affine_epi64_epi8::<0>(self.0, _mm512_set1_epi64(matrix)) })
+    }
+
+    #[inline(always)]
+    unsafe fn stream(self, target: *mut Self) {
+        // SAFETY: the caller has AVX-512, and vouches for the address.
+        unsafe { _mm512_stream_si512(target.cast(), self.0) }
     }
 }
 
@@ -75,6 +87,12 @@ impl Vector for Gfni512 {
 struct Gfni256(__m256i);
 
 impl Vector for Gfni256 {
+    type Factor = i64;
+
+    fn prepare(factor: u8) -> i64 {
+        BIT_MATRICES[usize::from(factor)]
+    }
+
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has AVX2.
@@ -82,10 +100,15 @@ impl Vector for Gfni256 {
     }
 
     #[inline(always)]
-    unsafe fn mul(self, factor: u8) -> Self {
-        let matrix = BIT_MATRICES[usize::from(factor)];
+    unsafe fn mul(self, &matrix: &i64) -> Self {
         // SAFETY: the caller has GFNI and AVX2.
         Self(unsafe { _mm256_gf2p8affine_epi64_epi8::<0>(self.0, _mm256_set1_epi64x(matrix)) })
+    }
+
+    #[inline(always)]
+    unsafe fn stream(self, target: *mut Self) {
+        // SAFETY: the caller has AVX2, and vouches for the address.
+        unsafe { _mm256_stream_si256(target.cast(), self.0) }
     }
 }
 
@@ -93,6 +116,12 @@ impl Vector for Gfni256 {
 struct Shuffle256(__m256i);
 
 impl Vector for Shuffle256 {
+    type Factor = &'static [[u8; 16]; 2];
+
+    fn prepare(factor: u8) -> Self::Factor {
+        nibble_products(factor)
+    }
+
     #[inline(always)]
     unsafe fn add(self, other: Self) -> Self {
         // SAFETY: the caller has AVX2.
@@ -100,8 +129,7 @@ impl Vector for Shuffle256 {
     }
 
     #[inline(always)]
-    unsafe fn mul(self, factor: u8) -> Self {
-        let [low, high] = &NIBBLE_PRODUCTS[usize::from(factor)];
+    unsafe fn mul(self, [low, high]: &Self::Factor) -> Self {
         // SAFETY: the caller has AVX2, and each table has 16 bytes.
         unsafe {
             let low = _mm256_broadcastsi128_si256(_mm_loadu_si128(low.as_ptr().cast()));
@@ -112,5 +140,11 @@ impl Vector for Shuffle256 {
                 _mm256_shuffle_epi8(high, _mm256_and_si256(_mm256_srli_epi64::<4>(self.0), mask)),
             ))
         }
+    }
+
+    #[inline(always)]
+    unsafe fn stream(self, target: *mut Self) {
+        // SAFETY: the caller has AVX2, and vouches for the address.
+        unsafe { _mm256_stream_si256(target.cast(), self.0) }
     }
 }
