@@ -1,1 +1,22 @@
 //! Backends, shards and stripes of a mendfs volume.
+//!
+//! This crate is internal to mendfs: its API may change in any release.
+//!
+//! - [`format`] is what a backend stores: keys, labels, and shards of checksummed blocks.
+//! - A [`Backend`] is one labelled store, with its health and deadlines.
+//! - The [`Pool`] knows which backend is which, and puts, reads and rebuilds a [`Stripe`].
+
+mod backend;
+mod buffer;
+mod error;
+pub mod format;
+mod ids;
+mod pool;
+mod stripe;
+
+pub use backend::{Backend, Counts, Location, Object, Outcome, fan_out};
+pub use error::{Error, Fault, Result};
+pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
+pub use mendfs_code::{Geometry, Kind, ShardSet};
+pub use pool::{Member, Pool, Room, Seat, Usage};
+pub use stripe::{Cost, Encoded, OpenStripe, Rebuilt, SealedStripe, Span, Stripe};

@@ -1,0 +1,166 @@
+//! A folder as an [`ObjectStore`].
+//!
+//! `LocalFileSystem` will not do: it re-creates a missing root, which would fill the disk under
+//! an empty mount point; it lists a missing root as empty; and it hides what a crash leaves.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{
+    CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
+    ObjectMeta, ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult,
+    Result,
+};
+use rustix::io::Errno;
+use tokio::sync::Semaphore;
+
+use super::disk::{Disk, DiskSpace};
+use crate::Fault;
+
+/// A system call cannot be cancelled, so this bounds the threads that a hung disk can hold.
+const MOST_CALLS: usize = 24;
+
+/// A put option: write only if this object exists, in the very folder that is written to.
+#[derive(Clone)]
+pub(crate) struct OnlyBeside(pub Path);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Directory {
+    disk: Arc<Disk>,
+    calls: Arc<Semaphore>,
+}
+
+impl Directory {
+    pub(crate) fn new(root: PathBuf) -> Self {
+        Self { disk: Arc::new(Disk::new(root)), calls: Arc::new(Semaphore::new(MOST_CALLS)) }
+    }
+
+    /// As of the last large put or [`Disk::measure`].
+    pub(crate) fn space(&self) -> Option<DiskSpace> {
+        self.disk.space()
+    }
+
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let permit = self.calls.clone().acquire_owned().await.map_err(generic)?;
+        let disk = self.disk.clone();
+        let work = tokio::task::spawn_blocking(move || {
+            let _held_until_the_call_returns = permit;
+            call(&disk)
+        });
+        work.await.map_err(generic)?.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => {
+                Error::NotFound { path: self.to_string(), source: error.into() }
+            }
+            _ => generic(error),
+        })
+    }
+
+    /// Lists one folder at a time, so memory does not grow with the tree.
+    fn walk(
+        &self,
+        prefix: Option<&Path>,
+        after: Option<Path>,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
+        let start = (self.clone(), vec![prefix.cloned().unwrap_or_default()], after);
+        let folders = stream::try_unfold(start, |(store, mut waiting, after)| async move {
+            let Some(folder) = waiting.pop() else { return Ok::<_, Error>(None) };
+            let from = after.clone();
+            let (files, folders) = store.run(move |disk| disk.list(&folder, from.as_ref())).await?;
+            waiting.extend(folders);
+            Ok(Some((stream::iter(files).map(Ok), (store, waiting, after))))
+        });
+        folders.try_flatten().boxed()
+    }
+
+    fn unsupported<T>(&self, operation: &str) -> Result<T> {
+        Err(Error::NotImplemented { operation: operation.into(), implementer: self.to_string() })
+    }
+}
+
+fn generic(error: impl std::error::Error + Send + Sync + 'static) -> Error {
+    Error::Generic { store: "directory", source: Box::new(error) }
+}
+
+/// The errors that speak of one object or of space, rather than of the whole disk.
+pub(crate) fn fault(error: &io::Error) -> Option<Fault> {
+    match (error.kind(), Errno::from_io_error(error)) {
+        (io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded, _) => Some(Fault::Full),
+        (_, Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN)) => Some(Fault::Corrupt),
+        _ => None,
+    }
+}
+
+impl std::fmt::Display for Directory {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.disk.root().display().fmt(f)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Directory {
+    async fn put_opts(&self, key: &Path, bytes: PutPayload, opts: PutOptions) -> Result<PutResult> {
+        if opts.mode != PutMode::Overwrite {
+            return self.unsupported("conditional put");
+        }
+        let (key, beside) = (key.clone(), opts.extensions.get::<OnlyBeside>().cloned());
+        self.run(move |disk| disk.put(&key, &bytes.into(), beside.as_ref().map(|b| &b.0))).await?;
+        Ok(PutResult { e_tag: None, version: None, extensions: Default::default() })
+    }
+
+    async fn get_opts(&self, key: &Path, options: GetOptions) -> Result<GetResult> {
+        let key = key.clone();
+        let read = move |disk: &Disk| disk.get(key, options.range, options.head);
+        let (meta, range, bytes) = self.run(read).await?;
+        let payload = GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed());
+        let (attributes, extensions) = Default::default();
+        Ok(GetResult { payload, meta, range, attributes, extensions })
+    }
+
+    fn delete_stream(
+        &self,
+        keys: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
+        let store = self.clone();
+        let delete = move |key: Path| {
+            let store = store.clone();
+            async move { store.run(|disk| disk.delete(&key).map(|()| key)).await }
+        };
+        keys.and_then(delete).boxed()
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.walk(prefix, None)
+    }
+
+    fn list_with_offset(
+        &self,
+        prefix: Option<&Path>,
+        offset: &Path,
+    ) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.walk(prefix, Some(offset.clone()))
+    }
+
+    async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
+        self.unsupported("list with delimiter")
+    }
+
+    async fn put_multipart_opts(
+        &self,
+        _: &Path,
+        _: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
+        self.unsupported("multipart upload")
+    }
+
+    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
+        self.unsupported("copy")
+    }
+}

@@ -1,0 +1,280 @@
+//! The system calls behind a folder backend. All of them block.
+//!
+//! A put is atomic and durable: the bytes are synced under `staging/`, renamed, and the folder is
+//! synced. The root is opened anew for each call and is never created.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use object_store::path::Path;
+use object_store::{GetRange, ObjectMeta};
+use parking_lot::Mutex;
+use rustix::fs::{self as sys, Advice, AtFlags, Mode, OFlags};
+use rustix::io::Errno;
+
+use crate::buffer::{Buffer, PAGE_BYTES};
+use crate::format::Area;
+
+const STAGING: &str = "staging";
+/// Space set aside so that deletions can be committed on a disk that is otherwise full.
+const RESERVE: &str = "reserve";
+const RESERVE_BYTES: usize = 256 << 10;
+/// Puts below this size leave the disk's free space much as it was.
+const LARGE_BYTES: usize = 64 << 10;
+const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+/// Starts the names of this process's staged files. Any others were left by a crash.
+static PROCESS: LazyLock<String> = LazyLock::new(|| uuid::Uuid::new_v4().simple().to_string());
+static NEXT_STAGED: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct DiskSpace {
+    pub device: u64,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Disk {
+    root: PathBuf,
+    /// Folders whose own entries are known to be durable.
+    synced_folders: Mutex<HashSet<String>>,
+    space: Mutex<Option<DiskSpace>>,
+}
+
+impl Disk {
+    pub(crate) fn new(root: PathBuf) -> Self {
+        Self { root, synced_folders: Mutex::default(), space: Mutex::default() }
+    }
+
+    pub(crate) fn root(&self) -> &std::path::Path {
+        &self.root
+    }
+
+    pub(crate) fn space(&self) -> Option<DiskSpace> {
+        *self.space.lock()
+    }
+
+    /// A missing root is not `NotFound`, which would speak of one object.
+    fn open_root(&self) -> io::Result<OwnedFd> {
+        sys::open(&self.root, FOLDER, Mode::empty()).map_err(|errno| {
+            io::Error::other(match errno {
+                Errno::NOENT => "the folder does not exist; is the disk mounted?".into(),
+                _ => format!("the folder cannot be opened: {errno}"),
+            })
+        })
+    }
+
+    pub(crate) fn measure(&self) -> io::Result<()> {
+        let root = File::from(self.open_root()?);
+        let disk = sys::fstatvfs(&root)?;
+        let space = DiskSpace {
+            device: root.metadata()?.dev(),
+            total_bytes: disk.f_blocks.saturating_mul(disk.f_frsize),
+            free_bytes: disk.f_bavail.saturating_mul(disk.f_frsize),
+        };
+        // Some network filesystems report no size at all.
+        *self.space.lock() = (space.total_bytes > 0).then_some(space);
+        Ok(())
+    }
+
+    pub(crate) fn put(&self, key: &Path, bytes: &Bytes, beside: Option<&Path>) -> io::Result<()> {
+        let root = self.open_root()?;
+        if let Some(label) = beside {
+            sys::statat(&root, label.as_ref(), AtFlags::empty())
+                .map_err(|errno| io::Error::other(format!("its label is gone: {errno}")))?;
+        }
+        let staged =
+            format!("{STAGING}/{}-{}", *PROCESS, NEXT_STAGED.fetch_add(1, Ordering::Relaxed));
+        let result = self.stage_and_rename(&root, &staged, key.as_ref(), bytes);
+        if result.is_err() {
+            let _ = sys::unlinkat(&root, &staged, AtFlags::empty());
+        }
+        if result.is_err() || bytes.len() >= LARGE_BYTES {
+            let _ = self.measure();
+        }
+        result
+    }
+
+    fn stage_and_rename(
+        &self,
+        root: &OwnedFd,
+        staged: &str,
+        key: &str,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        let create = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let open = || sys::openat(root, staged, create, Mode::from_raw_mode(0o600));
+        let file = File::from(self.in_folder(root, STAGING, open)?);
+        transfer(&file, aligned(bytes, 0), || file.write_all_at(bytes, 0))?;
+        file.sync_data()?;
+        let folder = key.rsplit_once('/').map_or(".", |(folder, _)| folder);
+        self.in_folder(root, folder, || sys::renameat(root, staged, root, key))?;
+        Ok(sys::fsync(sys::openat(root, folder, FOLDER, Mode::empty())?)?)
+    }
+
+    /// Runs `call` with `folder` in place, though a delete may remove it at any moment.
+    fn in_folder<T>(
+        &self,
+        root: &OwnedFd,
+        folder: &str,
+        call: impl Fn() -> rustix::io::Result<T>,
+    ) -> io::Result<T> {
+        let mut synced = self.synced_folders.lock();
+        if synced.contains(folder) {
+            drop(synced);
+            match call() {
+                Err(Errno::NOENT) => synced = self.synced_folders.lock(),
+                result => return Ok(result?),
+            }
+        }
+        let mut parent = root.try_clone()?;
+        for name in folder.split('/') {
+            match sys::mkdirat(&parent, name, Mode::from_raw_mode(0o755)) {
+                Ok(()) | Err(Errno::EXIST) => sys::fsync(&parent)?,
+                Err(errno) => return Err(errno.into()),
+            }
+            parent = sys::openat(&parent, name, FOLDER, Mode::empty())?;
+        }
+        synced.insert(folder.into());
+        Ok(call()?)
+    }
+
+    pub(crate) fn get(
+        &self,
+        key: Path,
+        range: Option<GetRange>,
+        head_only: bool,
+    ) -> io::Result<(ObjectMeta, Range<u64>, Bytes)> {
+        let file = File::open(self.root.join(key.as_ref()))?;
+        let meta = describe(key, &file.metadata()?);
+        let range = match range {
+            _ if head_only => 0..0,
+            Some(range) => range.as_range(meta.size).map_err(io::Error::other)?,
+            None => 0..meta.size,
+        };
+        let mut buffer = Buffer::new((range.end - range.start) as usize);
+        let direct = aligned(&buffer, range.start);
+        if !direct {
+            // The kernel's read-ahead would fetch the very symbols that a repair skips.
+            let _ = sys::fadvise(&file, 0, None, Advice::Random);
+        }
+        transfer(&file, direct, || file.read_exact_at(&mut buffer, range.start))?;
+        Ok((meta, range, buffer.freeze()))
+    }
+
+    pub(crate) fn delete(&self, key: &Path) -> io::Result<()> {
+        let root = self.open_root()?;
+        sys::unlinkat(&root, key.as_ref(), AtFlags::empty())?;
+        // A folder never shrinks, so an empty one is worth removing.
+        if let Some((folder, _)) = key.as_ref().rsplit_once('/') {
+            let mut synced = self.synced_folders.lock();
+            if sys::unlinkat(&root, folder, AtFlags::REMOVEDIR).is_ok() {
+                synced.remove(folder);
+            }
+        }
+        Ok(())
+    }
+
+    /// The files (past `after`) and the folders directly in `folder`.
+    pub(crate) fn list(
+        &self,
+        folder: &Path,
+        after: Option<&Path>,
+    ) -> io::Result<(Vec<ObjectMeta>, Vec<Path>)> {
+        let (mut files, mut folders) = (Vec::new(), Vec::new());
+        let Some(entries) = if_present(fs::read_dir(self.root.join(folder.as_ref())))? else {
+            return self.open_root().map(|_| (files, folders));
+        };
+        for entry in entries {
+            let Some(entry) = if_present(entry)? else { break };
+            let name = entry.file_name();
+            let key = name.to_str().and_then(|name| Path::parse(format!("{folder}/{name}")).ok());
+            let (Some(key), Some(kind)) = (key, if_present(entry.file_type())?) else { continue };
+            if kind.is_dir() {
+                folders.push(key);
+            } else if after.is_none_or(|after| key > *after)
+                && let Some(metadata) = if_present(entry.metadata())?
+            {
+                files.push(describe(key, &metadata));
+            }
+        }
+        Ok((files, folders))
+    }
+
+    /// Deletes what crashed puts left, and sets the reserve aside if there is room for it.
+    pub(crate) fn tidy(&self, label: &Path) -> io::Result<()> {
+        let root = self.open_root()?;
+        sys::statat(&root, label.as_ref(), AtFlags::empty())?;
+        for staged in self.list(&Path::from(STAGING), None)?.0 {
+            if staged.location.filename().is_some_and(|name| !name.starts_with(&*PROCESS)) {
+                let _ = sys::unlinkat(&root, staged.location.as_ref(), AtFlags::empty());
+            }
+        }
+        self.measure()?;
+        let roomy = self.space().is_some_and(|space| space.free_bytes > 4 * RESERVE_BYTES as u64);
+        if roomy && sys::statat(&root, RESERVE, AtFlags::empty()).is_err() {
+            // Random, so that a compressing filesystem really sets the space aside.
+            let mut filler = vec![0; RESERVE_BYTES];
+            fastrand::fill(&mut filler);
+            self.put(&Path::from(RESERVE), &filler.into(), Some(label))?;
+        }
+        Ok(())
+    }
+
+    /// Removes what is left of an emptied backend.
+    pub(crate) fn remove_fittings(&self) -> io::Result<()> {
+        let root = self.open_root()?;
+        let _ = sys::unlinkat(&root, RESERVE, AtFlags::empty());
+        for folder in [STAGING, Area::Shards.path().as_ref()] {
+            let _ = sys::unlinkat(&root, folder, AtFlags::REMOVEDIR);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn spend_reserve(&self) -> io::Result<()> {
+        let root = self.open_root()?;
+        sys::unlinkat(&root, RESERVE, AtFlags::empty())?;
+        // ext4 hands out freed blocks only once the freeing is durable.
+        Ok(sys::fsync(&root)?)
+    }
+}
+
+fn aligned(bytes: &[u8], offset: u64) -> bool {
+    !bytes.is_empty() && (bytes.as_ptr().addr() | bytes.len() | offset as usize) % PAGE_BYTES == 0
+}
+
+/// Goes past the page cache where it can: the mount's own cache already holds this data, and a
+/// scrub should see the disk. Filesystems that refuse direct I/O get a second, ordinary try.
+fn transfer(file: &File, direct: bool, mut io: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    if direct && sys::fcntl_setfl(file, OFlags::DIRECT).is_ok() {
+        match io() {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => {
+                sys::fcntl_setfl(file, OFlags::empty())?;
+                let _ = sys::fadvise(file, 0, None, Advice::Random);
+            }
+            result => return result,
+        }
+    }
+    io()
+}
+
+fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+fn describe(location: Path, metadata: &fs::Metadata) -> ObjectMeta {
+    let last_modified = chrono::DateTime::from_timestamp(metadata.mtime(), 0).unwrap_or_default();
+    ObjectMeta { location, last_modified, size: metadata.len(), e_tag: None, version: None }
+}

@@ -1,0 +1,165 @@
+//! A place that the config names, before anything is known of what is there.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{Stream, TryStreamExt, future};
+use object_store::ObjectStore;
+
+use super::directory::{self, Directory};
+use crate::format::{Area, Claim, Key};
+use crate::{BackendId, Fault, VolumeId};
+
+/// A backend that cannot list two objects in this time is taken to hang.
+const HEAD_DEADLINE: Duration = Duration::from_secs(12);
+
+/// Where a backend is said to be. The label found there decides which backend it is.
+#[derive(Clone)]
+pub struct Location {
+    name: String,
+    url: String,
+    store: Arc<dyn ObjectStore>,
+    pub(crate) directory: Option<Directory>,
+    pub(crate) capacity_bytes: Option<u64>,
+}
+
+/// One entry of a listing.
+#[derive(Clone, Copy, Debug)]
+pub struct Object {
+    pub key: Key,
+    pub bytes: u64,
+}
+
+/// What [`Area::Head`] holds.
+#[derive(Default)]
+pub(crate) struct Head {
+    pub labels: Vec<(VolumeId, BackendId)>,
+    pub claims: Vec<Claim>,
+}
+
+impl Location {
+    /// A folder. It is never created: a missing folder is a disk that is not mounted.
+    pub fn directory(name: impl Into<String>, path: impl Into<PathBuf>) -> Self {
+        let directory = Directory::new(path.into());
+        let location = Self::store(name, directory.to_string(), Arc::new(directory.clone()));
+        Self { directory: Some(directory), ..location }
+    }
+
+    /// Any store, already scoped to its prefix. `url` is only shown to people.
+    pub fn store(
+        name: impl Into<String>,
+        url: impl Into<String>,
+        store: Arc<dyn ObjectStore>,
+    ) -> Self {
+        Self { name: name.into(), url: url.into(), store, directory: None, capacity_bytes: None }
+    }
+
+    /// Sets the most that shards may take here, which is also the weight in placement.
+    #[must_use]
+    pub fn with_capacity(self, bytes: u64) -> Self {
+        Self { capacity_bytes: Some(bytes), ..self }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    pub fn object_store(&self) -> &Arc<dyn ObjectStore> {
+        &self.store
+    }
+
+    /// Our objects in an area, in any order, with no deadline.
+    pub(crate) fn list(
+        &self,
+        area: Area,
+        after: Option<Key>,
+    ) -> impl Stream<Item = Result<Object, Fault>> + Unpin + use<> {
+        let listing = match after {
+            Some(after) => self.store.list_with_offset(Some(&area.path()), &after.path()),
+            None => self.store.list(Some(&area.path())),
+        };
+        listing.map_err(|error| Fault::Unreachable(describe(&error))).try_filter_map(|meta| {
+            let key = Key::parse(meta.location.as_ref());
+            future::ok(key.map(|key| Object { key, bytes: meta.size }))
+        })
+    }
+
+    /// Up to `limit` of our objects in an area, within a short deadline.
+    pub(crate) async fn peek(&self, area: Area, limit: usize) -> Result<Vec<Object>, Fault> {
+        let listing = futures::StreamExt::take(self.list(area, None), limit).try_collect();
+        tokio::time::timeout(HEAD_DEADLINE, listing).await.unwrap_or_else(|_| Err(no_answer()))
+    }
+
+    pub(crate) async fn head(&self) -> Result<Head, Fault> {
+        let mut head = Head::default();
+        for object in self.peek(Area::Head, usize::MAX).await? {
+            match object.key {
+                Key::Label(volume, backend) => head.labels.push((volume, backend)),
+                Key::Claim(claim) => head.claims.push(claim),
+                _ => {}
+            }
+        }
+        Ok(head)
+    }
+}
+
+impl Head {
+    /// The backend of `volume` that this is, or why it is none.
+    pub(crate) fn identity(&self, volume: VolumeId) -> Result<BackendId, String> {
+        match self.labels[..] {
+            [(owner, backend)] if owner == volume => Ok(backend),
+            [(owner, _)] => Err(format!("it belongs to another volume, {owner}")),
+            [] => Err("it has no label; is the disk mounted?".into()),
+            _ => Err("it has several labels; delete those that were copied into head/".into()),
+        }
+    }
+}
+
+impl std::fmt::Debug for Location {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} ({})", self.name, self.url)
+    }
+}
+
+pub(crate) fn no_answer() -> Fault {
+    Fault::Unreachable("it does not answer in time".into())
+}
+
+/// How stores that speak HTTP say that they are full.
+const FULL_MARKS: [&str; 5] =
+    ["507 Insufficient", "StorageFull", "QuotaExceeded", "cap_exceeded", "no space left"];
+
+pub(crate) fn classify(error: object_store::Error) -> Fault {
+    if matches!(error, object_store::Error::NotFound { .. }) {
+        return Fault::Missing;
+    }
+    let text = describe(&error);
+    let by_system = causes(&error).filter_map(|e| e.downcast_ref()).find_map(directory::fault);
+    let by_text = || FULL_MARKS.iter().any(|mark| text.contains(mark)).then_some(Fault::Full);
+    by_system.or_else(by_text).unwrap_or(Fault::Unreachable(text))
+}
+
+type Cause<'a> = &'a (dyn std::error::Error + 'static);
+
+fn causes(error: &object_store::Error) -> impl Iterator<Item = Cause<'_>> {
+    std::iter::successors(Some(error as Cause<'_>), |&error| error.source())
+}
+
+/// One bounded line that ends in the root cause.
+fn describe(error: &object_store::Error) -> String {
+    let mut text = match error {
+        object_store::Error::Generic { source, .. } => source.to_string(),
+        other => other.to_string(),
+    };
+    if let Some(root) = causes(error).skip(1).last().map(ToString::to_string)
+        && !text.contains(&root)
+    {
+        text = format!("{text}: {root}");
+    }
+    text.chars().map(|c| if c.is_control() { ' ' } else { c }).take(600).collect()
+}

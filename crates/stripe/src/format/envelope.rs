@@ -1,0 +1,32 @@
+//! The wrapping of everything but shards: magic, version, body, checksum.
+//!
+//! The checksum also covers the volume and the object's name, so intact bytes in the wrong place
+//! are corrupt. The wrapping never changes: that is how any build tells a newer format from rot.
+
+use bytes::Bytes;
+
+use super::{FormatError, VERSION, checksum};
+use crate::VolumeId;
+
+const MAGIC: &[u8; 6] = b"mendfs";
+
+pub fn seal(volume: VolumeId, name: &str, body: &[u8]) -> Bytes {
+    let mut bytes = [MAGIC.as_slice(), &VERSION.to_le_bytes(), body, &[0; 8]].concat();
+    let (covered, sum) = bytes.split_at_mut(MAGIC.len() + 2 + body.len());
+    sum.copy_from_slice(&checksum(&[&volume.0, name.as_bytes(), covered]).to_le_bytes());
+    bytes.into()
+}
+
+/// Returns the body.
+pub fn open<'a>(volume: VolumeId, name: &str, bytes: &'a [u8]) -> Result<&'a [u8], FormatError> {
+    let (covered, sum) = bytes.split_last_chunk().ok_or(FormatError::Corrupt)?;
+    if checksum(&[&volume.0, name.as_bytes(), covered]) != u64::from_le_bytes(*sum) {
+        return Err(FormatError::Corrupt);
+    }
+    let rest = covered.strip_prefix(MAGIC).ok_or(FormatError::Corrupt)?;
+    let (version, body) = rest.split_first_chunk().ok_or(FormatError::Corrupt)?;
+    match u16::from_le_bytes(*version) {
+        VERSION => Ok(body),
+        other => Err(FormatError::Unknown(format!("format version {other}"))),
+    }
+}

@@ -1,0 +1,171 @@
+//! The shard: symbols cut into blocks, each followed by its checksum.
+//!
+//! All symbols of a stripe are cut alike and the code works byte by byte, so it can run on stored
+//! bytes as they are. What it computes in the place of a checksum is garbage, and is stamped over.
+//! Nothing is copied to put checksums in or to take them out.
+
+use std::ops::Range;
+
+use mendfs_code::Geometry;
+
+use super::{VERSION, checksum};
+use crate::{StripeId, VolumeId};
+
+/// A whole block with its checksum: a whole number of pages, for direct I/O.
+pub const BLOCK_BYTES: usize = 16 << 10;
+const SUM_BYTES: usize = 8;
+const PAYLOAD_BYTES: usize = BLOCK_BYTES - SUM_BYTES;
+
+/// Where the bytes of one stripe lie in its shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    data_shards: usize,
+    alpha: usize,
+    /// Data in one symbol, without checksums. Never zero.
+    payload_bytes: usize,
+}
+
+/// A run of a stripe's data that lies within one block.
+pub(crate) struct Piece {
+    pub shard: usize,
+    /// In the shard as stored.
+    pub stored: Range<usize>,
+}
+
+impl Layout {
+    /// The most data that a reader accepts in one stripe.
+    pub const MOST_BYTES: usize = 1 << 30;
+
+    /// The layout of a stripe that holds `len` bytes.
+    pub fn new(geometry: Geometry, len: usize) -> Self {
+        let (data_shards, alpha) = (geometry.data(), geometry.alpha());
+        Self { data_shards, alpha, payload_bytes: len.div_ceil(data_shards * alpha).max(1) }
+    }
+
+    /// The layout of whole blocks whose shards come closest to `shard_bytes` from below.
+    pub fn full(geometry: Geometry, shard_bytes: usize) -> Self {
+        let shard_bytes = shard_bytes.min(Self::MOST_BYTES / geometry.data());
+        let blocks = (shard_bytes / BLOCK_BYTES / geometry.alpha()).max(1);
+        Self::new(geometry, geometry.data() * geometry.alpha() * blocks * PAYLOAD_BYTES)
+    }
+
+    /// The data that fits.
+    pub fn capacity(&self) -> usize {
+        self.data_shards * self.alpha * self.payload_bytes
+    }
+
+    /// The size of each shard's object.
+    pub fn shard_bytes(&self) -> usize {
+        self.alpha * self.symbol_bytes()
+    }
+
+    /// One symbol as stored.
+    pub(crate) fn symbol_bytes(&self) -> usize {
+        self.payload_bytes + self.symbol_blocks() * SUM_BYTES
+    }
+
+    fn symbol_blocks(&self) -> usize {
+        self.payload_bytes.div_ceil(PAYLOAD_BYTES)
+    }
+
+    /// The number and the extent of the block that holds a stored offset.
+    pub(crate) fn block_at(&self, stored: usize) -> (usize, Range<usize>) {
+        let (symbol, within) = (stored / self.symbol_bytes(), stored % self.symbol_bytes());
+        let start = stored - within % BLOCK_BYTES;
+        let end = (start + BLOCK_BYTES).min((symbol + 1) * self.symbol_bytes());
+        (symbol * self.symbol_blocks() + within / BLOCK_BYTES, start..end)
+    }
+
+    /// The blocks of a stored range that starts and ends on block bounds.
+    fn blocks(self, stored: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let first = Some(self.block_at(stored.start));
+        std::iter::successors(first, move |(_, block)| Some(self.block_at(block.end)))
+            .take_while(move |(_, block)| block.end <= stored.end)
+    }
+
+    /// The piece that starts at `offset` in the stripe's data and runs to the end of its block.
+    fn piece_at(&self, offset: usize) -> Piece {
+        let (symbol, within) = (offset / self.payload_bytes, offset % self.payload_bytes);
+        let start =
+            symbol % self.alpha * self.symbol_bytes() + within + within / PAYLOAD_BYTES * SUM_BYTES;
+        let len = (PAYLOAD_BYTES - within % PAYLOAD_BYTES).min(self.payload_bytes - within);
+        Piece { shard: symbol / self.alpha, stored: start..start + len }
+    }
+
+    /// Where a range of the stripe's data lies, in order.
+    pub(crate) fn pieces(self, mut data: Range<usize>) -> impl Iterator<Item = Piece> {
+        std::iter::from_fn(move || {
+            let mut piece = (!data.is_empty()).then(|| self.piece_at(data.start))?;
+            piece.stored.end = piece.stored.end.min(piece.stored.start + data.len());
+            data.start += piece.stored.len();
+            Some(piece)
+        })
+    }
+
+    /// For each data shard that a range of the data touches, the whole blocks that cover it.
+    pub(crate) fn cover(self, data: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let per_shard = self.alpha * self.payload_bytes;
+        let block = move |offset| self.block_at(self.piece_at(offset).stored.start).1;
+        (0..self.data_shards).filter_map(move |shard| {
+            let start = data.start.max(shard * per_shard);
+            let end = data.end.min((shard + 1) * per_shard);
+            (start < end).then(|| (shard, block(start).start..block(end - 1).end))
+        })
+    }
+}
+
+/// Writes and checks the block checksums of one stripe.
+#[derive(Clone, Copy, Debug)]
+pub struct Checker {
+    pub volume: VolumeId,
+    pub stripe: StripeId,
+    pub layout: Layout,
+}
+
+impl Checker {
+    fn sum(&self, shard: usize, block: usize, payload: &[u8]) -> [u8; SUM_BYTES] {
+        let mut place = [0; 36];
+        place[..2].copy_from_slice(&VERSION.to_le_bytes());
+        place[2..18].copy_from_slice(&self.volume.0);
+        place[18..22].copy_from_slice(&self.stripe.epoch.0.to_le_bytes());
+        place[22..30].copy_from_slice(&self.stripe.seq.to_le_bytes());
+        place[30..32].copy_from_slice(&(shard as u16).to_le_bytes());
+        place[32..].copy_from_slice(&(block as u32).to_le_bytes());
+        checksum(&[&place, payload]).to_le_bytes()
+    }
+
+    /// Writes the checksums of a whole shard.
+    pub fn stamp(&self, shard: usize, bytes: &mut [u8]) {
+        for (_, block) in self.layout.blocks(0..bytes.len()) {
+            self.stamp_if_whole(shard, bytes, block.end - SUM_BYTES);
+        }
+    }
+
+    /// Writes the checksum of the block whose data ends at `filled`, if there is one.
+    pub(crate) fn stamp_if_whole(&self, shard: usize, bytes: &mut [u8], filled: usize) {
+        let (number, block) = self.layout.block_at(filled);
+        if filled + SUM_BYTES == block.end {
+            let sum = self.sum(shard, number, &bytes[block.start..filled]);
+            bytes[filled..block.end].copy_from_slice(&sum);
+        }
+    }
+
+    /// Whether `bytes`, read from offset `start` of a shard, are whole blocks and all intact.
+    pub fn verify(&self, shard: usize, start: usize, bytes: &[u8]) -> bool {
+        let mut rest = bytes;
+        start < self.layout.shard_bytes()
+            && self.layout.block_at(start).1.start == start
+            && self.layout.blocks(start..start + bytes.len()).all(|(number, block)| {
+                let (payload, sum) = rest[..block.len()].split_at(block.len() - SUM_BYTES);
+                rest = &rest[block.len()..];
+                self.sum(shard, number, payload) == sum
+            })
+            && rest.is_empty()
+    }
+
+    /// The checksum of a whole shard: that of its block checksums, which spares a second pass.
+    pub fn shard_sum(&self, bytes: &[u8]) -> u64 {
+        let sum = |(_, block): (usize, Range<usize>)| &bytes[block.end - SUM_BYTES..block.end];
+        checksum(&[&self.layout.blocks(0..bytes.len()).map(sum).collect::<Vec<_>>().concat()])
+    }
+}

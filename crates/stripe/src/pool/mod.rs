@@ -1,0 +1,253 @@
+//! The backends of one volume, and which of them is which member.
+//!
+//! The config says where to look, the labels say what was found, and the journal says who is a
+//! member. Neither a path nor a place in the config ever decides.
+
+mod discover;
+mod placement;
+mod probe;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mendfs_code::{Code, Geometry, ShardSet};
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, watch};
+
+pub use self::placement::{Room, Usage};
+use crate::backend::Backoff;
+use crate::format::Label;
+use crate::stripe::Pace;
+use crate::{
+    Backend, BackendId, Error, Fault, Location, Outcome, Result, Slot, StripeId, VolumeId,
+};
+
+/// Reports beyond this are dropped. The next scrub finds the same damage.
+const MOST_REPORTS: usize = 10_000;
+
+/// A backend that belongs to the pool. Every journal record lists them all.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub slot: Slot,
+    pub id: BackendId,
+    /// Stands in for the config's name while the backend cannot be found.
+    pub name: String,
+    /// Being emptied: it gets no new shards.
+    pub draining: bool,
+}
+
+/// One line of the pool's status: a member, a location, or both.
+#[derive(Clone, Debug)]
+pub struct Seat {
+    pub name: String,
+    pub url: String,
+    pub member: Option<Member>,
+    pub backend: Option<Arc<Backend>>,
+    /// Why it is not in use.
+    pub problem: Option<String>,
+}
+
+/// A location, and what was last found there.
+struct Site {
+    location: Location,
+    found: Result<Arc<Backend>, String>,
+    /// Paces the probes while nothing is found.
+    backoff: Backoff,
+}
+
+struct Roster {
+    sites: Vec<Site>,
+    members: Vec<Member>,
+}
+
+impl Roster {
+    fn backends(&self) -> impl Iterator<Item = &Arc<Backend>> {
+        self.sites.iter().filter_map(|site| site.found.as_ref().ok())
+    }
+
+    fn find(&self, id: BackendId) -> Option<&Arc<Backend>> {
+        self.backends().find(|backend| backend.id() == id)
+    }
+
+    fn online(&self) -> impl Iterator<Item = (&Member, &Arc<Backend>)> {
+        let found = self.members.iter().filter_map(|m| Some((m, self.find(m.id)?)));
+        found.filter(|(_, backend)| backend.is_online())
+    }
+}
+
+pub struct Pool {
+    label: Label,
+    pub(crate) code: Code,
+    roster: RwLock<Roster>,
+    /// Signalled at each change of health. The value counts the backends that have come back.
+    changes: watch::Sender<u64>,
+    /// Damage that reads have met, for the scrubber.
+    reports: Mutex<BTreeMap<StripeId, ShardSet>>,
+    reported: Notify,
+    pub(crate) pace: Pace,
+}
+
+impl Pool {
+    fn new(label: Label, sites: Vec<Site>, changes: watch::Sender<u64>) -> Arc<Self> {
+        Arc::new(Self {
+            code: Code::new(label.geometry),
+            label,
+            roster: RwLock::new(Roster { sites, members: Vec::new() }),
+            changes,
+            reports: Mutex::default(),
+            reported: Notify::new(),
+            pace: Pace::default(),
+        })
+    }
+
+    pub fn label(&self) -> &Label {
+        &self.label
+    }
+
+    pub fn volume(&self) -> VolumeId {
+        self.label.volume
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.label.geometry
+    }
+
+    pub fn members(&self) -> Vec<Member> {
+        self.roster.read().members.clone()
+    }
+
+    pub fn set_members(&self, members: Vec<Member>) {
+        let changed =
+            std::mem::replace(&mut self.roster.write().members, members.clone()) != members;
+        if changed {
+            self.changes.send_modify(|_| {});
+        }
+    }
+
+    /// Wakes at each change of health or membership. The value rises when a backend comes back.
+    pub fn changes(&self) -> watch::Receiver<u64> {
+        self.changes.subscribe()
+    }
+
+    /// The backend in a slot, online or not, if it has been found.
+    pub fn backend(&self, slot: Slot) -> Option<Arc<Backend>> {
+        let roster = self.roster.read();
+        roster.find(roster.members.iter().find(|member| member.slot == slot)?.id).cloned()
+    }
+
+    /// The members that are online.
+    pub fn online(&self) -> Vec<Arc<Backend>> {
+        self.roster.read().online().map(|(_, backend)| backend.clone()).collect()
+    }
+
+    pub fn online_slots(&self) -> Vec<(Slot, Arc<Backend>)> {
+        self.roster.read().online().map(|(m, backend)| (m.slot, backend.clone())).collect()
+    }
+
+    /// Every online backend with this volume's label, member or not: where recovery starts.
+    pub fn labelled(&self) -> Vec<Arc<Backend>> {
+        self.roster.read().backends().filter(|backend| backend.is_online()).cloned().collect()
+    }
+
+    /// The fewest shards that may stand for a stripe: enough to read it, and more than r.
+    pub fn least_write_quorum(&self) -> usize {
+        self.geometry().data().max(self.geometry().parity() + 1)
+    }
+
+    /// The copies that metadata needs when shards need `write_quorum`. Any k members then hold
+    /// one between them, and any two such sets share a member.
+    pub fn journal_quorum(&self, write_quorum: usize) -> usize {
+        let members = self.roster.read().members.len();
+        write_quorum.max((members + 1).saturating_sub(self.geometry().data()))
+    }
+
+    /// Fails, and says why, unless `needed` members are online.
+    pub fn require_online(&self, needed: usize) -> Result<()> {
+        let online = self.roster.read().online().count();
+        if online < needed { Err(self.too_few(online, needed)) } else { Ok(()) }
+    }
+
+    /// Fails, and says why, unless `needed` of the calls succeeded.
+    pub fn require<T>(&self, outcomes: &[Outcome<T>], needed: usize) -> Result<()> {
+        let good = outcomes.iter().filter(|(_, result)| result.is_ok()).count();
+        let full = outcomes.iter().filter(|(_, result)| matches!(result, Err(Fault::Full))).count();
+        self.require_count(good, full, needed)
+    }
+
+    pub(crate) fn require_count(&self, good: usize, full: usize, needed: usize) -> Result<()> {
+        match good {
+            _ if good >= needed => Ok(()),
+            _ if good + full >= needed => Err(Error::NoSpace),
+            _ => Err(self.too_few(good, needed)),
+        }
+    }
+
+    pub fn too_few(&self, usable: usize, needed: usize) -> Error {
+        let problems = self
+            .seats()
+            .into_iter()
+            .filter_map(|seat| seat.problem.map(|problem| format!("; {}: {problem}", seat.name)));
+        let problems: String = problems.collect();
+        Error::Unavailable(format!(
+            "only {usable} backends are usable and {needed} are needed{problems}"
+        ))
+    }
+
+    /// Every location in the config's order, then the members that no location stands for.
+    pub fn seats(&self) -> Vec<Seat> {
+        let roster = self.roster.read();
+        let mut absent: Vec<&Member> =
+            roster.members.iter().filter(|member| roster.find(member.id).is_none()).collect();
+        let seat = |site: &Site| {
+            let backend = site.found.as_ref().ok();
+            let member = backend.and_then(|b| roster.members.iter().find(|m| m.id == b.id()));
+            let problem = match &site.found {
+                Ok(_) if member.is_none() && !roster.members.is_empty() => {
+                    Some("it was replaced or removed, and is no longer a member".into())
+                }
+                Ok(backend) => backend.offline_reason(),
+                Err(reason) => Some(reason.clone()),
+            };
+            let (name, url) = (site.location.name().into(), site.location.url().into());
+            Seat { name, url, member: member.cloned(), backend: backend.cloned(), problem }
+        };
+        let mut seats: Vec<Seat> = roster.sites.iter().map(seat).collect();
+        // An absent member is shown at the vacant location of its name, or else at any that is.
+        for by_name in [true, false] {
+            for seat in seats.iter_mut().filter(|seat| seat.member.is_none()) {
+                let fits = |member: &&Member| !by_name || member.name == seat.name;
+                if let Some(at) = absent.iter().position(fits) {
+                    seat.member = Some(absent.remove(at).clone());
+                }
+            }
+        }
+        seats.extend(absent.into_iter().map(|member| Seat {
+            name: member.name.clone(),
+            url: String::new(),
+            member: Some(member.clone()),
+            backend: None,
+            problem: Some("it is not in the config".into()),
+        }));
+        seats
+    }
+
+    pub(crate) fn report(&self, stripe: StripeId, shards: ShardSet) {
+        let mut reports = self.reports.lock();
+        if reports.len() < MOST_REPORTS {
+            let known = reports.entry(stripe).or_default();
+            *known = *known | shards;
+            self.reported.notify_one();
+        }
+    }
+
+    /// Waits until a read has met damage.
+    pub async fn reported(&self) {
+        self.reported.notified().await;
+    }
+
+    /// The shards that reads have found missing or corrupt since the last call.
+    pub fn take_reports(&self) -> BTreeMap<StripeId, ShardSet> {
+        std::mem::take(&mut self.reports.lock())
+    }
+}

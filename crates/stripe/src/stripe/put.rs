@@ -1,0 +1,99 @@
+//! Encoding a sealed stripe and putting its shards.
+
+use bytes::Bytes;
+use mendfs_code::ShardSet;
+
+use super::{SealedStripe, Stripe};
+use crate::buffer::Buffer;
+use crate::{BackendId, Fault, Pool, Result, Slot, Usage, fan_out};
+
+/// A stripe on its way to the backends. It remembers which shards have arrived.
+pub struct Encoded {
+    stripe: Stripe,
+    shards: Vec<Bytes>,
+    stored: ShardSet,
+    /// The backend that took each stored shard.
+    takers: Vec<Option<BackendId>>,
+}
+
+impl Encoded {
+    pub fn stripe(&self) -> &Stripe {
+        &self.stripe
+    }
+
+    /// The shards that are not on their backends.
+    pub fn unstored(&self) -> ShardSet {
+        ShardSet::all(self.shards.len()) - self.stored
+    }
+}
+
+impl Pool {
+    pub fn encode(&self, sealed: &SealedStripe, slots: Vec<Slot>) -> Result<Encoded> {
+        let geometry = self.geometry();
+        let sums = vec![0; geometry.shards()];
+        let mut stripe = Stripe { id: sealed.id(), len: sealed.filled() as u32, slots, sums };
+        let checker = self.checker(&stripe)?;
+        let mut shards = sealed.data_shards(checker.layout)?;
+        let mut parity: Vec<Buffer> =
+            (0..geometry.parity()).map(|_| Buffer::new(checker.layout.shard_bytes())).collect();
+        self.code.encode(
+            &shards.iter().map(|shard| &shard[..]).collect::<Vec<_>>(),
+            &mut parity.iter_mut().map(|shard| &mut shard[..]).collect::<Vec<_>>(),
+        )?;
+        for mut shard in parity {
+            checker.stamp(shards.len(), &mut shard);
+            shards.push(shard.freeze());
+        }
+        stripe.sums = shards.iter().map(|shard| checker.shard_sum(shard)).collect();
+        Ok(Encoded { stripe, takers: vec![None; shards.len()], shards, stored: ShardSet::EMPTY })
+    }
+
+    /// Puts the shards that have not arrived yet, and succeeds if `quorum` of them then have.
+    ///
+    /// A shard that its backend will not take goes to a member that has none of this stripe.
+    /// After a failure, call it again.
+    pub async fn put(&self, encoded: &mut Encoded, quorum: usize, usage: &Usage) -> Result<()> {
+        let shard_bytes = encoded.stripe.shard_bytes(self.geometry());
+        let mut tried = encoded.stripe.slots.clone();
+        let mut full = ShardSet::EMPTY;
+        // A backend that has gone or been replaced since an earlier call no longer counts.
+        let holder = |slot| self.backend(slot).filter(|b| b.is_online()).map(|b| b.id());
+        let still_there = |&shard: &usize| holder(tried[shard]) == encoded.takers[shard];
+        encoded.stored = encoded.stored.iter().filter(still_there).collect();
+        let mut waiting = encoded.unstored();
+        while !waiting.is_empty() {
+            let (stripe, shards) = (&encoded.stripe, &encoded.shards);
+            let (indices, backends): (Vec<usize>, Vec<_>) =
+                waiting.iter().filter_map(|i| Some((i, self.backend(stripe.slots[i])?))).unzip();
+            let ids: Vec<_> = backends.iter().map(|backend| backend.id()).collect();
+            let enough = quorum.saturating_sub(encoded.stored.len());
+            let outcomes = fan_out(backends, enough, |backend| {
+                let at = ids.iter().position(|id| *id == backend.id()).map(|at| indices[at]);
+                async move {
+                    let shard = at.ok_or(Fault::Missing)?;
+                    backend.put(stripe.key(shard), shards[shard].clone()).await
+                }
+            });
+            for (&shard, (backend, result)) in std::iter::zip(&indices, outcomes.await) {
+                match result {
+                    Ok(()) => {
+                        encoded.stored = encoded.stored.with(shard);
+                        encoded.takers[shard] = Some(backend.id());
+                    }
+                    Err(Fault::Full) => full = full.with(shard),
+                    Err(_) => {}
+                }
+            }
+            waiting = ShardSet::EMPTY;
+            let mut spares = self.preference(usage, shard_bytes);
+            spares
+                .retain(|room| room.open && room.fits(shard_bytes) && !tried.contains(&room.slot));
+            for (shard, spare) in encoded.unstored().iter().zip(spares) {
+                encoded.stripe.slots[shard] = spare.slot;
+                tried.push(spare.slot);
+                waiting = waiting.with(shard);
+            }
+        }
+        self.require_count(encoded.stored.len(), (full - encoded.stored).len(), quorum)
+    }
+}

@@ -1,0 +1,67 @@
+//! Reading a range of a stripe's data: from the data shards if they serve, by decoding if not.
+
+use std::ops::Range;
+
+use mendfs_code::{ShardSet, Symbol};
+
+use super::gather::{Gather, Recipe, Step};
+use super::{Run, Span, Stripe, outside};
+use crate::format::Layout;
+use crate::{Pool, Result};
+
+impl Pool {
+    /// Reads the blocks that cover `data`, going round shards that are known to be `damaged`.
+    /// Any further damage that it meets is reported to the scrubber.
+    pub async fn read(
+        &self,
+        stripe: &Stripe,
+        data: Range<usize>,
+        damaged: ShardSet,
+    ) -> Result<Span> {
+        let checker = self.checker(stripe)?;
+        if data.end > stripe.len as usize {
+            return Err(outside());
+        }
+        let mut gather = Gather::new(self, stripe, checker, true);
+        let planner = |usable| self.read_recipe(checker.layout, data.clone(), usable);
+        let gathered = gather.run(damaged, planner).await;
+        if !(gather.damaged - damaged).is_empty() {
+            self.report(stripe.id, gather.damaged);
+        }
+        let (recipe, mut span) = gathered?;
+        for step in &recipe.steps {
+            for (shard, start, buffer) in step.run(&span)? {
+                span.runs.push(Run { shard, start, bytes: buffer.freeze() });
+            }
+        }
+        // What was fetched only to decode from need not stay in memory.
+        let wanted: ShardSet = checker.layout.cover(data).map(|(shard, _)| shard).collect();
+        span.runs.retain(|run| wanted.contains(run.shard));
+        Ok(span)
+    }
+
+    fn read_recipe(&self, layout: Layout, data: Range<usize>, usable: ShardSet) -> Option<Recipe> {
+        let (direct, lost): (Vec<_>, Vec<_>) =
+            layout.cover(data).partition(|(shard, _)| usable.contains(*shard));
+        let mut recipe = Recipe { direct, steps: Vec::new() };
+        let symbol_bytes = layout.symbol_bytes();
+        if lost.iter().any(|(_, range)| range.len() * 2 > layout.shard_bytes()) {
+            // Most of a shard is wanted, so decode whole shards: a sequential reader then fetches
+            // k of them, as it does when all is well.
+            let wanted = lost.iter().map(|(shard, _)| *shard).collect();
+            let plan = self.code.decode_plan(usable, wanted).ok()?;
+            recipe.steps.push(Step { plan, columns: 0..symbol_bytes });
+            return Some(recipe);
+        }
+        for (shard, range) in lost {
+            for position in range.start / symbol_bytes..range.end.div_ceil(symbol_bytes) {
+                let base = position * symbol_bytes;
+                let columns =
+                    range.start.saturating_sub(base)..(range.end - base).min(symbol_bytes);
+                let plan = self.code.symbol_plan(usable, Symbol { shard, position }).ok()?;
+                recipe.steps.push(Step { plan, columns });
+            }
+        }
+        Some(recipe)
+    }
+}

@@ -1,0 +1,89 @@
+//! Checking and rebuilding whole shards.
+
+use bytes::Bytes;
+use mendfs_code::ShardSet;
+
+use super::Stripe;
+use super::gather::{Cost, Gather, Recipe, Step};
+use crate::{Error, Fault, Pool, Result};
+
+/// What came of a rebuild. It has a cost and findings even if it failed.
+pub struct Rebuilt {
+    /// Each shard with its index: the very bytes that were lost.
+    pub shards: Result<Vec<(usize, Bytes)>>,
+    /// Helpers that turned out to be missing or corrupt.
+    pub damaged: ShardSet,
+    pub cost: Cost,
+}
+
+impl Pool {
+    /// Reads a whole shard and checks every byte, and the length, against the stripe's record.
+    pub async fn read_shard(&self, stripe: &Stripe, shard: usize) -> Result<Bytes, Fault> {
+        let away = |why: String| Fault::Unreachable(why);
+        let checker = self.checker(stripe).map_err(|error| away(error.to_string()))?;
+        let backend = stripe.slots.get(shard).and_then(|slot| self.backend(*slot));
+        let backend =
+            backend.filter(|b| b.is_online()).ok_or_else(|| away("it is offline".into()))?;
+        let len = checker.layout.shard_bytes();
+        // One byte more, to notice an object that is too long.
+        let bytes = backend.fetch(stripe.key(shard), 0..len + 1, len).await?;
+        let intact = bytes.len() == len
+            && checker.verify(shard, 0, &bytes)
+            && checker.shard_sum(&bytes) == stripe.sums[shard];
+        if intact { Ok(bytes) } else { Err(backend.found_corrupt(stripe.key(shard))) }
+    }
+
+    /// What [`Pool::rebuild`] will read if no more than the `unusable` shards turn out to be so.
+    pub fn rebuild_bytes(&self, stripe: &Stripe, unusable: ShardSet, full_decode: bool) -> u64 {
+        let (geometry, shard_bytes) = (self.geometry(), stripe.shard_bytes(self.geometry()));
+        let only = unusable.iter().next().filter(|_| unusable.len() == 1 && !full_decode);
+        match only.and_then(|shard| self.code.repair_plan(shard)) {
+            Some(plan) => plan.inputs().len() as u64 * shard_bytes / geometry.alpha() as u64,
+            None => geometry.data() as u64 * shard_bytes,
+        }
+    }
+
+    /// Rebuilds the `wanted` shards from those that are neither wanted nor `damaged`.
+    ///
+    /// One shard with all its helpers at hand is repaired from 1/r of each, unless `full_decode`
+    /// is set or the code has no such repair for it. All else is decoded from k whole shards.
+    pub async fn rebuild(
+        &self,
+        stripe: &Stripe,
+        wanted: ShardSet,
+        damaged: ShardSet,
+        full_decode: bool,
+    ) -> Rebuilt {
+        let checker = match self.checker(stripe) {
+            Ok(checker) => checker,
+            Err(error) => return Rebuilt { shards: Err(error), damaged, cost: Cost::default() },
+        };
+        let planner = |usable: ShardSet| {
+            let helpers = usable - wanted - damaged;
+            let all_help = helpers.len() + 1 == stripe.slots.len() && !full_decode;
+            let repair = wanted.iter().next().filter(|_| all_help);
+            let repair = repair.and_then(|shard| self.code.repair_plan(shard));
+            let plan = repair.or_else(|| self.code.decode_plan(helpers, wanted).ok())?;
+            let step = Step { plan, columns: 0..checker.layout.symbol_bytes() };
+            Some(Recipe { direct: Vec::new(), steps: vec![step] })
+        };
+        let mut gather = Gather::new(self, stripe, checker, false);
+        let shards = gather.run(ShardSet::EMPTY, planner).await.and_then(|(recipe, fetched)| {
+            let mut shards = Vec::new();
+            for step in &recipe.steps {
+                for (shard, _, mut buffer) in step.run(&fetched)? {
+                    checker.stamp(shard, &mut buffer);
+                    if checker.shard_sum(&buffer) != stripe.sums[shard] {
+                        return Err(Error::Inconsistent(format!(
+                            "rebuilt shard {shard} of stripe {} does not match its record",
+                            stripe.id
+                        )));
+                    }
+                    shards.push((shard, buffer.freeze()));
+                }
+            }
+            Ok(shards)
+        });
+        Rebuilt { shards, damaged: gather.damaged, cost: gather.cost }
+    }
+}
