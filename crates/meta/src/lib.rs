@@ -1,1 +1,24 @@
 //! The records, index, journal and checkpoints of a mendfs volume.
+//!
+//! This crate is internal to mendfs: its API may change in any release.
+//!
+//! Metadata is one sorted table of [`rows`]. The [`Index`] holds it in sled and notes what has
+//! changed. The [`Journal`] writes those [`Changes`] to the backends, which hold the truth: a
+//! [`History`] read from any k of them rebuilds the index.
+
+mod changes;
+mod error;
+mod index;
+mod journal;
+pub mod rows;
+mod sled_tree;
+mod state_dir;
+
+pub use changes::Changes;
+pub use error::{Error, Result};
+pub use index::{Index, Totals};
+pub use journal::{
+    Audit, Bid, Checkpoint, Depth, Header, History, Holdings, Journal, Record, Writer,
+};
+pub use sled_tree::Flusher;
+pub use state_dir::StateDir;

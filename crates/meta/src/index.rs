@@ -1,0 +1,265 @@
+//! The working copy of the metadata table, and the changes that the journal has yet to get.
+//!
+//! After any failure the index may hold half of an operation, so it hands out no more changes.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use mendfs_stripe::{Geometry, Position, Slot, Stripe, Usage};
+use serde::{Deserialize, Serialize};
+
+use crate::rows::{self, Ino, InodeRow, Row, StripeRow};
+use crate::sled_tree::{self, Raw, Tree};
+use crate::{Changes, Error, Flusher, Result, StateDir};
+
+/// The state directory's note that an index was closed in good order.
+const CLOSED: &str = "index-closed";
+/// Writes between flushes. A changed leaf stays in memory until it is flushed.
+const FLUSH_WRITES: usize = 16 << 10;
+
+/// Sums over the rows, kept as they change.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    pub inodes: u64,
+    pub stripes: u64,
+    pub data_bytes: u64,
+    pub usage: Usage,
+    /// How many shards belong in each slot.
+    pub shards: BTreeMap<Slot, u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Closed {
+    folder: String,
+    digest: u64,
+    position: Position,
+    totals: Totals,
+}
+
+pub struct Index {
+    tree: Tree,
+    /// After `tree`, so that sled has closed its files by the time that this removes them.
+    folder: Scratch,
+    geometry: Geometry,
+    totals: Totals,
+    pending: Changes,
+    unflushed_writes: usize,
+    failure: RefCell<Option<Error>>,
+}
+
+/// A folder that is removed with this, unless it is taken out first.
+struct Scratch(Option<PathBuf>);
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Some(folder) = &self.0 {
+            let _ = std::fs::remove_dir_all(folder);
+        }
+    }
+}
+
+impl Index {
+    pub fn empty(state: &StateDir, geometry: Geometry, cache_bytes: usize) -> Result<Self> {
+        let folder = state.indexes().join(uuid::Uuid::new_v4().simple().to_string());
+        Self::open(&folder, geometry, cache_bytes, Totals::default())
+    }
+
+    fn open(folder: &Path, geometry: Geometry, cache_bytes: usize, totals: Totals) -> Result<Self> {
+        let scratch = Scratch(Some(folder.to_owned()));
+        let tree = Tree::open(folder, cache_bytes).map_err(|error| {
+            Error::Local(format!("cannot open the index in {}: {error}", folder.display()))
+        })?;
+        let (pending, failure) = Default::default();
+        Ok(Self { tree, folder: scratch, geometry, totals, pending, unflushed_writes: 0, failure })
+    }
+
+    /// The index that [`Index::close`] left and the record that it stands at, if it is untouched.
+    /// All other indexes in the state directory are deleted.
+    pub fn reopen(
+        state: &StateDir,
+        geometry: Geometry,
+        cache_bytes: usize,
+    ) -> Option<(Self, Position)> {
+        let closed = state.load::<Closed>(CLOSED).filter(|closed| {
+            let digest = sled_tree::digest(&state.indexes().join(&closed.folder));
+            digest.is_ok_and(|digest| digest == closed.digest)
+        });
+        state.forget(CLOSED);
+        for entry in std::fs::read_dir(state.indexes()).into_iter().flatten().flatten() {
+            if closed.as_ref().is_none_or(|closed| entry.file_name() != closed.folder.as_str()) {
+                drop(Scratch(Some(entry.path())));
+            }
+        }
+        let Closed { folder, position, totals, .. } = closed?;
+        let index = Self::open(&state.indexes().join(folder), geometry, cache_bytes, totals);
+        Some((index.ok()?, position))
+    }
+
+    /// Keeps the index for the next open, if it holds exactly the history up to `position`.
+    pub fn close(self, state: &StateDir, position: Position) -> Result<()> {
+        self.check()?;
+        self.flusher().flush().map_err(|error| self.fail(error))?;
+        let Self { tree, folder: mut scratch, totals, pending, .. } = self;
+        drop(tree);
+        let Some(path) = scratch.0.take_if(|_| pending.is_empty()) else { return Ok(()) };
+        let digest = sled_tree::digest(&path).map_err(|error| Error::Local(error.to_string()))?;
+        let folder = path.file_name().unwrap_or_default().to_string_lossy().into();
+        state.save(CLOSED, &Closed { folder, digest, position, totals })
+    }
+
+    /// Fails if anything has failed before.
+    pub fn check(&self) -> Result<()> {
+        self.failure.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Gives the index up. The next open rebuilds it.
+    pub fn fail(&self, cause: impl Display) -> Error {
+        let text = || format!("the index in the state directory has failed: {cause}; mount again");
+        self.failure.borrow_mut().get_or_insert_with(|| Error::Local(text())).clone()
+    }
+
+    pub fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    pub fn get<R: Row>(&self, row: &R) -> Result<Option<R::Value>> {
+        let value = self.tree.get(&row.to_key()).map_err(|error| self.fail(error))?;
+        value
+            .map(|value| postcard::from_bytes(&value).map_err(|error| self.fail(error)))
+            .transpose()
+    }
+
+    /// The rows of one kind from `first` on, for as long as `within` holds.
+    pub fn scan<'a, R: Row, F: Fn(&R) -> bool>(
+        &'a self,
+        first: &R,
+        within: F,
+    ) -> impl Iterator<Item = Result<(R, R::Value)>> + use<'a, R, F> {
+        let rows = self.tree.from(&first.to_key());
+        rows.map_while(move |row| self.parse(row, &within).transpose())
+    }
+
+    /// The last row at or before `row`, if it is of the same kind and `within` holds for it.
+    pub fn floor<R: Row>(
+        &self,
+        row: &R,
+        within: impl Fn(&R) -> bool,
+    ) -> Result<Option<(R, R::Value)>> {
+        let found = self.tree.at_or_before(&row.to_key()).transpose();
+        found.map_or(Ok(None), |found| self.parse(found, &within))
+    }
+
+    fn parse<R: Row>(
+        &self,
+        row: std::io::Result<(Raw, Raw)>,
+        within: &impl Fn(&R) -> bool,
+    ) -> Result<Option<(R, R::Value)>> {
+        let (key, value) = row.map_err(|error| self.fail(error))?;
+        let Some(row) = R::from_key(&key).filter(within) else { return Ok(None) };
+        Ok(Some((row, postcard::from_bytes(&value).map_err(|error| self.fail(error))?)))
+    }
+
+    /// About `bytes` of rows of every kind from the key `from` on, and the key to go on from.
+    pub fn export(&self, from: &[u8], bytes: usize, into: &mut Changes) -> Result<Option<Vec<u8>>> {
+        let enough = into.memory_bytes() + bytes;
+        for row in self.tree.from(from) {
+            let (key, value) = row.map_err(|error| self.fail(error))?;
+            if into.memory_bytes() >= enough {
+                return Ok(Some(key.to_vec()));
+            }
+            into.set(key.to_vec(), Some(value.to_vec()));
+        }
+        Ok(None)
+    }
+
+    pub fn put<R: Row>(&mut self, row: &R, value: &R::Value) -> Result<()> {
+        self.change(row.to_key(), Some(rows::encode(value)))
+    }
+
+    pub fn remove(&mut self, row: &impl Row) -> Result<()> {
+        self.change(row.to_key(), None)
+    }
+
+    fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {
+        let old = self.set(&key, value.as_deref())?;
+        if let Some(row) = InodeRow::from_key(&key) {
+            self.pending.note_before(row.ino, old.as_deref());
+        }
+        self.pending.set(key, value);
+        Ok(())
+    }
+
+    /// Applies changes that the journal already has.
+    pub fn apply(&mut self, changes: &Changes) -> Result<()> {
+        changes.iter().try_for_each(|(key, value)| self.set(key, value).map(drop))
+    }
+
+    fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Raw>> {
+        let old = self.tree.set(key, value).map_err(|error| self.fail(error))?;
+        self.unflushed_writes += 1 + value.map_or(0, |value| value.len() / 256);
+        if let Some(old) = &old {
+            self.count(key, old, -1);
+        }
+        if let Some(new) = value {
+            self.count(key, new, 1);
+        }
+        Ok(old)
+    }
+
+    fn count(&mut self, key: &[u8], value: &[u8], sign: i64) {
+        let add =
+            |sum: &mut u64, amount: u64| *sum = sum.saturating_add_signed(sign * amount as i64);
+        if key.first() == Some(&InodeRow::TAG) {
+            add(&mut self.totals.inodes, 1);
+        } else if key.first() == Some(&StripeRow::TAG)
+            && let Ok(stripe) = postcard::from_bytes::<Stripe>(value)
+        {
+            add(&mut self.totals.stripes, 1);
+            add(&mut self.totals.data_bytes, stripe.len.into());
+            for slot in &stripe.slots {
+                add(self.totals.usage.entry(*slot).or_default(), stripe.shard_bytes(self.geometry));
+                add(self.totals.shards.entry(*slot).or_default(), 1);
+            }
+        }
+    }
+
+    /// The changes that have not been taken yet.
+    pub fn pending(&self) -> &Changes {
+        &self.pending
+    }
+
+    /// Takes the pending changes, except those to the contents of the `held` files.
+    pub fn take_changes(&mut self, held: &BTreeSet<Ino>) -> Result<Changes> {
+        self.check()?;
+        let mut changes = std::mem::take(&mut self.pending);
+        if !held.is_empty() {
+            self.pending = changes.hold_back(held);
+        }
+        Ok(changes)
+    }
+
+    /// Puts back changes that were taken and could not be committed.
+    pub fn return_changes(&mut self, mut changes: Changes) {
+        changes.extend(std::mem::take(&mut self.pending));
+        self.pending = changes;
+    }
+
+    /// How many flushes' worth of writes have built up.
+    pub fn flushes_due(&self) -> usize {
+        self.unflushed_writes / FLUSH_WRITES
+    }
+
+    pub fn flusher(&self) -> Flusher {
+        self.tree.flusher()
+    }
+
+    /// The flusher, if a flush is due. The caller must then run it.
+    pub fn due_flusher(&mut self) -> Option<Flusher> {
+        (self.flushes_due() > 0).then(|| {
+            self.unflushed_writes = 0;
+            self.flusher()
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! The kinds of row in the metadata table.
+//!
+//! A key is a tag byte and big-endian fields, so byte order is the order of the fields. A value
+//! is postcard. Both are part of the stored format.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use mendfs_stripe::{Epoch, Stripe, StripeId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+/// An inode number. None is ever used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FileKind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+/// Seconds from 1970, which may be negative, plus nanoseconds, which are not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    pub secs: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    pub fn to_system(self) -> SystemTime {
+        let (zero, secs) = (SystemTime::UNIX_EPOCH, Duration::from_secs(self.secs.unsigned_abs()));
+        let whole = if self.secs < 0 { zero.checked_sub(secs) } else { zero.checked_add(secs) };
+        whole.and_then(|t| t.checked_add(Duration::from_nanos(self.nanos.into()))).unwrap_or(zero)
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        let second = 1_000_000_000;
+        Self { secs: nanos.div_euclid(second) as i64, nanos: nanos.rem_euclid(second) as u32 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub kind: FileKind,
+    /// Permission bits only.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub rdev: u32,
+    pub size: u64,
+    /// The sum of the lengths of its extents.
+    pub stored_bytes: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub btime: Time,
+    /// Changes with the content. It carries the epoch, so a crash cannot make it repeat.
+    pub revision: u64,
+    /// Of a directory.
+    pub parent: Ino,
+    /// Of a directory: the cookie that its next entry gets.
+    pub next_cookie: u64,
+    /// Of a symbolic link.
+    pub target: Vec<u8>,
+}
+
+/// What a name in a directory stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub ino: Ino,
+    pub kind: FileKind,
+    /// Its place in a listing, which stays put while other entries come and go.
+    pub cookie: u64,
+}
+
+/// A run of a file's bytes that lies in one stripe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub stripe: StripeId,
+    /// Where it starts in the stripe's data.
+    pub at: u32,
+    pub len: u32,
+}
+
+/// A key of one kind.
+pub trait Row: Sized {
+    type Value: Serialize + DeserializeOwned;
+    const TAG: u8;
+
+    fn to_key(&self) -> Vec<u8>;
+    /// `None` for a key of another kind.
+    fn from_key(key: &[u8]) -> Option<Self>;
+}
+
+trait Field: Sized {
+    fn write(&self, key: &mut Vec<u8>);
+    fn read(key: &mut &[u8]) -> Option<Self>;
+}
+
+macro_rules! integer_fields {
+    ($($type:ty),*) => {$(
+        impl Field for $type {
+            fn write(&self, key: &mut Vec<u8>) {
+                key.extend(self.to_be_bytes());
+            }
+
+            fn read(key: &mut &[u8]) -> Option<Self> {
+                let (bytes, rest) = key.split_first_chunk()?;
+                *key = rest;
+                Some(Self::from_be_bytes(*bytes))
+            }
+        }
+    )*};
+}
+integer_fields!(u32, u64);
+
+impl Field for Ino {
+    fn write(&self, key: &mut Vec<u8>) {
+        self.0.write(key);
+    }
+
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        u64::read(key).map(Self)
+    }
+}
+
+impl Field for StripeId {
+    fn write(&self, key: &mut Vec<u8>) {
+        self.epoch.0.write(key);
+        self.seq.write(key);
+    }
+
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        Some(Self { epoch: Epoch(u32::read(key)?), seq: u64::read(key)? })
+    }
+}
+
+/// A name runs to the end of its key.
+impl Field for Vec<u8> {
+    fn write(&self, key: &mut Vec<u8>) {
+        key.extend_from_slice(self);
+    }
+
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        Some(std::mem::take(key).to_vec())
+    }
+}
+
+macro_rules! rows {
+    ($($(#[$doc:meta])* $tag:literal $name:ident { $($field:ident: $type:ty),* } => $value:ty;)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct $name { $(pub $field: $type),* }
+
+        impl Row for $name {
+            type Value = $value;
+            const TAG: u8 = $tag;
+
+            #[allow(unused_mut, reason = "one kind has no fields")]
+            fn to_key(&self) -> Vec<u8> {
+                let mut key = Vec::with_capacity(32);
+                key.extend([$tag]);
+                $(self.$field.write(&mut key);)*
+                key
+            }
+
+            #[allow(unused_mut, reason = "one kind has no fields")]
+            fn from_key(key: &[u8]) -> Option<Self> {
+                let mut rest = key.strip_prefix(&[$tag])?;
+                Some(Self { $($field: Field::read(&mut rest)?),* }).filter(|_| rest.is_empty())
+            }
+        }
+    )*};
+}
+
+rows! {
+    /// An extended attribute.
+    b'a' XattrRow { ino: Ino, name: Vec<u8> } => Bytes;
+    /// Bytes of a stripe that is not stored yet, carried by the journal in the meantime.
+    b'b' CarriedRow { stripe: StripeId, at: u32 } => Bytes;
+    /// A directory's names in listing order.
+    b'c' CookieRow { dir: Ino, cookie: u64 } => Bytes;
+    b'i' InodeRow { ino: Ino } => Inode;
+    b'n' NameRow { dir: Ino, name: Vec<u8> } => Link;
+    /// An inode with no links, to be deleted once nothing holds it.
+    b'o' OrphanRow { ino: Ino } => ();
+    b's' StripeRow { id: StripeId } => Stripe;
+    /// An extent seen from its stripe, as (at, len). A stripe with none of these is dead.
+    b'u' UseRow { stripe: StripeId, ino: Ino, offset: u64 } => (u32, u32);
+    /// The extents of a file never overlap. What none covers is a hole.
+    b'x' ExtentRow { ino: Ino, offset: u64 } => Extent;
+    b'z' NextInoRow {} => Ino;
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    // Serialising plain data to a vector has no way to fail.
+    postcard::to_extend(value, Vec::with_capacity(96)).unwrap_or_default()
+}

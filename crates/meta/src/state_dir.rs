@@ -1,0 +1,114 @@
+//! The local folder of one process: a lock, the writer's identity, indexes and small notes.
+//!
+//! Nothing in it is needed to read the volume. What is lost or corrupt is made anew.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use mendfs_stripe::VolumeId;
+use mendfs_stripe::format::envelope;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Result, Writer, rows};
+
+/// A process that was just killed needs a moment to let go of its lock.
+const LOCK_TRIES: u32 = 30;
+const LOCK_PAUSE: Duration = Duration::from_millis(100);
+const MOST_READERS: u32 = 1000;
+
+pub struct StateDir {
+    path: PathBuf,
+    volume: VolumeId,
+    _lock: File,
+}
+
+impl StateDir {
+    /// Locks the state directory itself.
+    pub async fn for_writer(path: &Path, volume: VolumeId) -> Result<Self> {
+        for _ in 0..LOCK_TRIES {
+            if let Some(state) = Self::try_lock(path, volume)? {
+                return Ok(state);
+            }
+            tokio::time::sleep(LOCK_PAUSE).await;
+        }
+        Err(Error::Held(format!(
+            "another mendfs process is using {}; unmount it first, or open the volume read-only",
+            path.display()
+        )))
+    }
+
+    /// Locks a folder of its own within the state directory, so it can run beside the writer.
+    pub fn for_reader(path: &Path, volume: VolumeId) -> Result<Self> {
+        for number in 0..MOST_READERS {
+            if let Some(state) = Self::try_lock(&path.join(format!("readers/{number}")), volume)? {
+                return Ok(state);
+            }
+        }
+        Err(Error::Held(format!("{MOST_READERS} readers are already using {}", path.display())))
+    }
+
+    fn try_lock(path: &Path, volume: VolumeId) -> Result<Option<Self>> {
+        let lock = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            let file = File::options().create(true).append(true).open(path.join("lock"))?;
+            match file.try_lock() {
+                Ok(()) => Ok(Some(Self { path: path.to_owned(), volume, _lock: file })),
+                Err(TryLockError::WouldBlock) => Ok(None),
+                Err(TryLockError::Error(error)) => Err(error),
+            }
+        };
+        lock().map_err(|error| unusable(path, &error))
+    }
+
+    pub(crate) fn indexes(&self) -> PathBuf {
+        self.path.join("sled-index")
+    }
+
+    /// The identity that lets this folder, and no other, retake its claim after a crash.
+    pub fn writer(&self) -> Result<Writer> {
+        let id = match self.load("writer-id") {
+            Some(id) => id,
+            None => {
+                let id = uuid::Uuid::new_v4().into_bytes();
+                self.save("writer-id", &id).map(|()| id)?
+            }
+        };
+        Ok(Writer { id, host: rustix::system::uname().nodename().to_string_lossy().into() })
+    }
+
+    /// A note of this volume's, if it is there and intact.
+    pub fn load<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        Self::peek(&self.path, self.volume, name)
+    }
+
+    /// As [`StateDir::load`], from a state directory that another process may hold.
+    pub fn peek<T: DeserializeOwned>(path: &Path, volume: VolumeId, name: &str) -> Option<T> {
+        let bytes = fs::read(path.join(name)).ok()?;
+        postcard::from_bytes(envelope::open(volume, name, &bytes).ok()?).ok()
+    }
+
+    /// Replaces a note, atomically and durably.
+    pub fn save(&self, name: &str, note: &impl Serialize) -> Result<()> {
+        let save = || {
+            let staged = self.path.join(format!("{name}.new"));
+            let mut file = File::create(&staged)?;
+            file.write_all(&envelope::seal(self.volume, name, &rows::encode(note)))?;
+            file.sync_data()?;
+            fs::rename(staged, self.path.join(name))?;
+            File::open(&self.path)?.sync_all()
+        };
+        save().map_err(|error| unusable(&self.path, &error))
+    }
+
+    pub(crate) fn forget(&self, name: &str) {
+        let _ = fs::remove_file(self.path.join(name));
+    }
+}
+
+fn unusable(path: &Path, error: &io::Error) -> Error {
+    Error::Local(format!("cannot use the state directory {}: {error}", path.display()))
+}
