@@ -1,0 +1,112 @@
+use rustix::io::Errno;
+
+/// Why an operation on a volume failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the name is taken")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the file would be too large")]
+    TooBig,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("not permitted on this kind of file")]
+    NotPermitted,
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("the backends are out of space; delete files and run `mendfs gc`, or add a backend")]
+    NoSpace,
+    #[error("the volume is read-only: {0}")]
+    ReadOnly(String),
+    #[error("the volume is closed")]
+    Closed,
+    /// Too few shards of a stripe can be read.
+    #[error("{0}")]
+    Unreadable(String),
+    /// Too few backends answer. It may work later.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The request or the config is wrong, and nothing was changed.
+    #[error("{0}")]
+    Refused(String),
+    /// Another writer or process has the volume.
+    #[error("{0}")]
+    Held(String),
+    /// No backend has a label.
+    #[error("{0}")]
+    NoVolume(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn errno(&self) -> i32 {
+        let errno = match self {
+            Self::NotFound => Errno::NOENT,
+            Self::Exists => Errno::EXIST,
+            Self::NotDirectory => Errno::NOTDIR,
+            Self::IsDirectory => Errno::ISDIR,
+            Self::NotEmpty => Errno::NOTEMPTY,
+            Self::NameTooLong => Errno::NAMETOOLONG,
+            Self::NoAttribute => Errno::NODATA,
+            Self::TooBig => Errno::FBIG,
+            Self::TooManyLinks => Errno::MLINK,
+            Self::NotPermitted => Errno::PERM,
+            Self::Invalid(_) | Self::Refused(_) => Errno::INVAL,
+            Self::NoSpace => Errno::NOSPC,
+            Self::ReadOnly(_) => Errno::ROFS,
+            Self::Closed
+            | Self::Unreadable(_)
+            | Self::Unavailable(_)
+            | Self::Held(_)
+            | Self::NoVolume(_)
+            | Self::Failed(_) => Errno::IO,
+        };
+        errno.raw_os_error()
+    }
+}
+
+impl From<mendfs_stripe::Error> for Error {
+    fn from(error: mendfs_stripe::Error) -> Self {
+        use mendfs_stripe::Error as Pool;
+        match error {
+            Pool::Refused(why) => Self::Refused(why),
+            Pool::NoVolume(why) => Self::NoVolume(why),
+            Pool::Unavailable(why) => Self::Unavailable(why),
+            Pool::NoSpace => Self::NoSpace,
+            Pool::Unreadable { .. } => Self::Unreadable(error.to_string()),
+            Pool::Inconsistent(why) => Self::Failed(why),
+        }
+    }
+}
+
+impl From<mendfs_meta::Error> for Error {
+    fn from(error: mendfs_meta::Error) -> Self {
+        use mendfs_meta::Error as Meta;
+        match error {
+            Meta::Pool(error) => error.into(),
+            Meta::Held(_) | Meta::Superseded => Self::Held(error.to_string()),
+            Meta::Damaged(why) | Meta::Local(why) => Self::Failed(why),
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        if error.is_cancelled() { Self::Closed } else { Self::Failed(error.to_string()) }
+    }
+}

@@ -1,0 +1,202 @@
+//! Questions about the namespace.
+
+use mendfs_meta::rows::{
+    CookieRow, ExtentRow, FileKind, Ino, Inode, Link, NameRow, Time, XattrRow,
+};
+
+use super::View;
+use crate::{Error, Result};
+
+pub(super) const MOST_NAME_BYTES: usize = 255;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attr {
+    pub ino: Ino,
+    pub kind: FileKind,
+    /// Permission bits only.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub rdev: u32,
+    pub size: u64,
+    /// The size less the holes.
+    pub stored_bytes: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub btime: Time,
+    /// Changes whenever the content does, and never repeats.
+    pub revision: u64,
+}
+
+impl Attr {
+    pub(super) fn new(ino: Ino, inode: &Inode) -> Self {
+        let &Inode {
+            kind,
+            mode,
+            uid,
+            gid,
+            links,
+            rdev,
+            size,
+            stored_bytes,
+            atime,
+            mtime,
+            ctime,
+            btime,
+            revision,
+            ..
+        } = inode;
+        Self {
+            ino,
+            kind,
+            mode,
+            uid,
+            gid,
+            links,
+            rdev,
+            size,
+            stored_bytes,
+            atime,
+            mtime,
+            ctime,
+            btime,
+            revision,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub name: Vec<u8>,
+    pub ino: Ino,
+    pub kind: FileKind,
+    /// At least 3, which leaves 1 and 2 for `.` and `..`.
+    pub cookie: u64,
+}
+
+impl Entry {
+    fn new(name: Vec<u8>, Link { ino, kind, cookie }: Link) -> Self {
+        Self { name, ino, kind, cookie }
+    }
+}
+
+impl View {
+    pub fn attr(&self, ino: Ino) -> Result<Attr> {
+        Ok(Attr::new(ino, &self.inode(ino)?))
+    }
+
+    pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Attr> {
+        match self.find(dir, name)? {
+            Some(link) => self.attr(link.ino),
+            None => self.directory(dir).and(Err(Error::NotFound)),
+        }
+    }
+
+    pub(super) fn find(&self, dir: Ino, name: &[u8]) -> Result<Option<Link>> {
+        if name.len() > MOST_NAME_BYTES {
+            return Err(Error::NameTooLong);
+        }
+        Ok(self.index.get(&NameRow { dir, name: name.to_vec() })?)
+    }
+
+    /// Follows a path from the root. Symbolic links are not followed.
+    pub(crate) fn resolve(&self, path: &[u8]) -> Result<Attr> {
+        path.split(|byte| *byte == b'/').try_fold(self.attr(Ino::ROOT)?, |at, name| match name {
+            b"" | b"." => Ok(at),
+            b".." => self.attr(self.parent(at.ino)?),
+            _ => self.lookup(at.ino, name),
+        })
+    }
+
+    pub fn parent(&self, dir: Ino) -> Result<Ino> {
+        Ok(self.directory(dir)?.parent)
+    }
+
+    /// Entries with cookies above `after`, in the order that they were made.
+    pub fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
+        self.directory(dir)?;
+        let first = CookieRow { dir, cookie: after.saturating_add(1) };
+        let entry = |row: mendfs_meta::Result<(_, bytes::Bytes)>| {
+            let name = row?.1.to_vec();
+            let link = self.find(dir, &name)?;
+            let stray =
+                || Error::Failed("a directory's two indexes disagree; run `mendfs fsck`".into());
+            Ok(Entry::new(name, link.ok_or_else(stray)?))
+        };
+        self.index.scan(&first, |row| row.dir == dir).take(limit).map(entry).collect()
+    }
+
+    /// The cookie of the next entry to be made. A listing that stops there ends even if each
+    /// entry is renamed as it is listed.
+    pub fn next_cookie(&self, dir: Ino) -> Result<u64> {
+        Ok(self.directory(dir)?.next_cookie)
+    }
+
+    /// Entries named `from` or later, in byte order.
+    pub fn entries_by_name(&self, dir: Ino, from: &[u8], limit: usize) -> Result<Vec<Entry>> {
+        self.directory(dir)?;
+        let first = NameRow { dir, name: from.to_vec() };
+        let rows = self.index.scan(&first, |row| row.dir == dir).take(limit);
+        rows.map(|row| Ok(row.map(|(row, link)| Entry::new(row.name, link))?)).collect()
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        let link = Some(self.inode(ino)?).filter(|inode| inode.kind == FileKind::Symlink);
+        Ok(link.ok_or(Error::Invalid("not a symbolic link"))?.target)
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.index.get(&XattrRow { ino, name: name.to_vec() })?.map(Vec::from))
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        let first = XattrRow { ino, name: Vec::new() };
+        self.index.scan(&first, |row| row.ino == ino).map(|row| Ok(row?.0.name)).collect()
+    }
+
+    /// The first byte of data at or past `offset`.
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let size = self.file(ino)?.size;
+        Ok(self.extents(ino, offset..size, 1)?.first().map(|(start, _)| *start))
+    }
+
+    /// The first hole at or past `offset`. The end of the file counts as one.
+    pub fn seek_hole(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let inode = self.file(ino)?;
+        if offset >= inode.size {
+            return Ok(None);
+        }
+        if inode.stored_bytes == inode.size {
+            return Ok(Some(inode.size));
+        }
+        let mut hole = offset;
+        let first = ExtentRow { ino, offset: self.first_extent(ino, offset)? };
+        for row in self.index.scan(&first, |row| row.ino == ino) {
+            let (row, extent) = row?;
+            if row.offset > hole {
+                break;
+            }
+            hole = hole.max(row.offset.saturating_add(extent.len.into()));
+        }
+        Ok(Some(hole))
+    }
+
+    /// Keeps an inode when its last link goes, until [`Volume::release`](crate::Volume::release).
+    pub fn hold(&self, ino: Ino) {
+        *self.holds.borrow_mut().entry(ino).or_default() += 1;
+    }
+
+    pub(crate) fn is_held(&self, ino: Ino) -> bool {
+        self.holds.borrow().contains_key(&ino)
+    }
+
+    pub(crate) fn release(&self, ino: Ino, count: u64) {
+        let mut holds = self.holds.borrow_mut();
+        match holds.get_mut(&ino) {
+            Some(held) if *held > count => *held -= count,
+            _ => _ = holds.remove(&ino),
+        }
+    }
+}

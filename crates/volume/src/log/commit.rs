@@ -1,0 +1,271 @@
+//! The commit: shards, then the journal, then the acknowledgement.
+//!
+//! A commit cuts the pending changes at one moment, under the lock, so every record ends on a
+//! state that the volume really had. Changes that fail to commit are kept, and are tried again.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use mendfs_meta::rows::{CarriedRow, StripeRow};
+use mendfs_meta::{Changes, Checkpoint, Journal};
+use mendfs_stripe::{Stripe, StripeId};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Log;
+use super::gate::{PATIENCE, RECHECK};
+use crate::state::{Core, State};
+use crate::{Error, Result};
+
+/// A commit with no more new data than this carries it, and leaves the stripe open.
+const MOST_CARRIED_BYTES: usize = 256 << 10;
+/// Carried bytes go whole to every backend, so a stripe is sealed once it has this many.
+const MOST_CARRIED_STRIPE_BYTES: usize = 4 << 20;
+const CARRIED_ROW_BYTES: usize = 32 << 10;
+
+/// What a commit must make durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cut {
+    /// The edits up to this one, which another commit may already have done.
+    Through(u64),
+    All,
+    /// Everything, with all data in stripes.
+    Sealed,
+    /// Everything but the contents of files whose data cannot be stored. On full backends this is
+    /// what lets deletions through. It acknowledges nothing.
+    Around,
+}
+
+struct Batch {
+    changes: Changes,
+    /// The edits that it holds whole.
+    edits: Option<u64>,
+    flights: Vec<(StripeId, Arc<OnceLock<Stripe>>)>,
+    checkpoint: Option<Checkpoint>,
+}
+
+impl Core {
+    /// Commits, and keeps trying for a while if too few backends answer.
+    pub(crate) async fn commit(self: &Arc<Self>, cut: Cut) -> Result<()> {
+        let core = self.clone();
+        // A task of its own, since a commit that is dropped half way would lose its changes.
+        let commit = self.spawn(async move {
+            let mut failing_since = None;
+            loop {
+                match core.commit_once(cut).await {
+                    Err(Error::Unavailable(_))
+                        if failing_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE
+                            && !core.quorum_is_long_gone() =>
+                    {
+                        sleep(RECHECK).await;
+                    }
+                    result => return result,
+                }
+            }
+        });
+        commit.await?
+    }
+
+    async fn commit_once(self: &Arc<Self>, cut: Cut) -> Result<()> {
+        let mut journal = self.journal.lock().await;
+        let durable = self.with(|state| Ok(state.log_mut()?.durable_edits))?;
+        if matches!(cut, Cut::Through(edit) if edit <= durable) {
+            return Ok(());
+        }
+        let result = self.write_record(journal.as_mut().ok_or(Error::Closed)?, cut).await;
+        self.with(|state| {
+            state.log_mut()?.failure = result.clone().err();
+            Ok(())
+        })?;
+        self.signals.progress.notify_waiters();
+        result
+    }
+
+    async fn write_record(self: &Arc<Self>, journal: &mut Journal, cut: Cut) -> Result<()> {
+        if let Some(error @ Error::Held(_)) =
+            self.with(|state| Ok(state.log_mut()?.failure.clone()))?
+        {
+            return Err(error);
+        }
+        self.require_quorum()?;
+        self.settle(journal, self.journal_quorum()).await?;
+        let mut batch = self.with(|state| self.cut(state, cut))?;
+        let mut staged = self.await_flights(&mut batch).await;
+        let is_empty = batch.changes.is_empty() && batch.checkpoint.is_none();
+        if staged.is_ok() && !is_empty {
+            staged = journal.stage(&batch.changes, batch.checkpoint, false).map_err(Error::from);
+        }
+        let Batch { changes, edits, checkpoint, .. } = batch;
+        if let Err(error) = staged {
+            return self.with(|state| {
+                state.tx.index_mut().return_changes(changes);
+                let log = state.log_mut()?;
+                log.checkpoint = log.checkpoint.or(checkpoint);
+                Err(error)
+            });
+        }
+        drop(changes);
+        self.settle(journal, self.journal_quorum()).await?;
+        self.commits.fetch_add(u64::from(!is_empty), Ordering::Relaxed);
+        if journal.wants_checkpoint() {
+            self.signals.checkpoint.notify_one();
+        }
+        self.with(|state| {
+            let log = state.log_mut()?;
+            log.durable_edits = edits.unwrap_or(log.durable_edits);
+            Ok(())
+        })
+    }
+
+    async fn settle(&self, journal: &mut Journal, quorum: usize) -> Result<()> {
+        journal.settle(quorum).await.map_err(|error| self.note_takeover(error))
+    }
+
+    /// A writer that has been superseded takes no more changes.
+    pub(crate) fn note_takeover(&self, error: mendfs_meta::Error) -> Error {
+        if let mendfs_meta::Error::Superseded = error {
+            tracing::error!("{error}; what was not yet durable here cannot be saved");
+            let _ =
+                self.with(|state| Ok(state.refusal.replace(Error::ReadOnly(error.to_string()))));
+        }
+        error.into()
+    }
+
+    /// Writes a record with no changes, for what its header says. It needs only the least quorum.
+    pub(crate) async fn mark(&self, journal: &mut Journal, released: bool) -> Result<()> {
+        let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
+        self.settle(journal, quorum).await?;
+        journal.stage(&Changes::default(), None, released)?;
+        self.settle(journal, quorum).await
+    }
+
+    fn cut(self: &Arc<Self>, state: &mut State, cut: Cut) -> Result<Batch> {
+        self.drop_dead_stripes(state)?;
+        let mut held = BTreeSet::new();
+        if cut == Cut::Around {
+            for id in state.log_mut()?.ids().collect::<Vec<_>>() {
+                for extent in state.tx.uses(id) {
+                    held.insert(extent?.ino);
+                }
+            }
+            let changes = state.tx.index_mut().take_changes(&held)?;
+            return Ok(Batch { changes, edits: None, flights: Vec::new(), checkpoint: None });
+        }
+        if cut == Cut::Sealed || !state.carry()? {
+            self.seal(state)?;
+        }
+        let changes = state.tx.index_mut().take_changes(&held)?;
+        let log = state.log_mut()?;
+        let flights = log.flights.iter_mut().map(|(id, flight)| {
+            flight.stall = None;
+            (*id, flight.landed.clone())
+        });
+        let flights = flights.collect();
+        self.signals.retry.send_replace(());
+        Ok(Batch { changes, edits: Some(log.edits), flights, checkpoint: log.checkpoint.take() })
+    }
+
+    /// Forgets stripes that died before they were stored. Only a cut may do this: no earlier cut
+    /// is waiting for them, and this one holds the changes that killed them.
+    fn drop_dead_stripes(&self, state: &mut State) -> Result<()> {
+        let log = state.log_mut()?;
+        let stalled = log.flights.iter().filter(|(_, flight)| flight.stall.is_some());
+        let open = log.open.as_ref().map(|open| open.id());
+        for id in stalled.map(|(id, _)| *id).chain(open).collect::<Vec<_>>() {
+            if !state.tx.is_live(id)? {
+                state.drop_carried(id)?;
+                let log = state.log_mut()?;
+                if log.flights.remove(&id).is_some() {
+                    self.upkeep.want_sweep();
+                } else {
+                    (log.open, log.carried_bytes) = (None, 0);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until the batch's stripes have landed, and adds their records to it.
+    async fn await_flights(&self, batch: &mut Batch) -> Result<()> {
+        for (id, landed) in &batch.flights {
+            let stripe = loop {
+                let progress = self.signals.progress.notified();
+                if let Some(stripe) = landed.get() {
+                    break stripe;
+                }
+                self.with(|state| {
+                    state.tx.index.check()?;
+                    let stall = state.log_mut()?.flights.get(id).and_then(|f| f.stall.clone());
+                    stall.map_or(Ok(()), Err)
+                })?;
+                progress.await;
+            };
+            batch.changes.put(&StripeRow { id: *id }, stripe);
+        }
+        self.with(|state| {
+            // With no edit since the cut, all that is pending is what the landings left.
+            if !batch.flights.is_empty() && batch.edits == Some(state.log_mut()?.edits) {
+                batch.changes.extend(state.tx.index_mut().take_changes(&BTreeSet::new())?);
+            }
+            Ok(())
+        })
+    }
+
+    /// Commits at the set interval, and sooner when changes pile up.
+    pub(crate) async fn commit_on_time(self: Arc<Self>) -> Result<()> {
+        let (mut last_edits, mut failing) = (0, false);
+        loop {
+            let urged =
+                timeout(self.options.commit_interval, self.signals.commit.notified()).await.is_ok();
+            // This also keeps track of when the quorum went, while nothing else is happening.
+            let _ = self.require_quorum();
+            let (due, crowded, edits) = self.with(|state| {
+                let pending_bytes = state.tx.index.pending().memory_bytes();
+                let log = state.log_mut()?;
+                let crowded = pending_bytes > self.limits.pending_bytes / 2;
+                let stalled = log.flights.values().any(|flight| flight.stall.is_some());
+                let any = pending_bytes > 0 || !log.is_empty() || log.unsaved_edit().is_some();
+                Ok((if urged { crowded || stalled } else { any || failing }, crowded, log.edits))
+            })?;
+            if !due {
+                continue;
+            }
+            let idle = std::mem::replace(&mut last_edits, edits) == edits && !urged;
+            let result = self.commit(if idle { Cut::Sealed } else { Cut::All }).await;
+            match &result {
+                Err(Error::NoSpace) if crowded => _ = self.commit(Cut::Around).await,
+                Err(Error::Closed | Error::Held(_)) => return result,
+                Err(error) if !failing => {
+                    tracing::warn!(%error, "cannot commit; changes are kept in memory")
+                }
+                _ => {}
+            }
+            failing = result.is_err();
+            if failing {
+                sleep(RECHECK).await;
+            }
+        }
+    }
+}
+
+impl State {
+    /// Puts the open stripe's new bytes into rows, if they are few. Returns whether it did.
+    fn carry(&mut self) -> Result<bool> {
+        let Some(Log { open: Some(open), carried_bytes, .. }) = &mut self.log else {
+            return Ok(true);
+        };
+        let end = open.filled();
+        if end - *carried_bytes > MOST_CARRIED_BYTES || end > MOST_CARRIED_STRIPE_BYTES {
+            return Ok(false);
+        }
+        for at in (*carried_bytes..end).step_by(CARRIED_ROW_BYTES) {
+            let mut bytes = Vec::new();
+            open.copy_to(at..end.min(at + CARRIED_ROW_BYTES), &mut bytes)?;
+            let row = CarriedRow { stripe: open.id(), at: at as u32 };
+            self.tx.index_mut().put(&row, &Bytes::from(bytes))?;
+        }
+        *carried_bytes = end;
+        Ok(true)
+    }
+}

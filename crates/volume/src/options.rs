@@ -1,0 +1,125 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mendfs_stripe::Pool;
+use mendfs_stripe::format::Layout;
+
+use crate::{Error, Result};
+
+const LEAST_MEMORY_BYTES: u64 = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Claims the volume. Below the write quorum it opens all the same, refuses changes, and
+    /// becomes the writer once the quorum is back.
+    Write,
+    /// Follows the journal and writes nothing. It may run beside the writer.
+    Read,
+}
+
+/// How to run a volume. None of it is part of the stored format.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Holds the index. Callers may keep files of their own in it.
+    pub state_dir: PathBuf,
+    pub access: Access,
+    /// Takes the volume from another writer.
+    pub force: bool,
+    /// Shards that must be stored for a write to count. `None`: k + 1, or k where r = 1.
+    pub write_quorum: Option<usize>,
+    /// The budget for buffers and caches.
+    pub memory_bytes: u64,
+    /// Of a full stripe. A small memory budget lowers it.
+    pub shard_bytes: usize,
+    pub commit_interval: Duration,
+    pub follow_interval: Duration,
+    pub scrub_interval: Duration,
+    pub deep_interval: Duration,
+    /// Bytes a second that repairs, deep scrubs, drains and background rewrites may read.
+    pub rate_limit: Option<u64>,
+    /// Repairs from k whole shards: more bytes, in fewer requests.
+    pub full_decode: bool,
+    pub gc_interval: Duration,
+    /// Lets the collector rewrite stripes that are tiny or mostly dead.
+    pub rewrite: bool,
+    /// Runs the scrubber and the collector unasked.
+    pub background: bool,
+}
+
+impl Options {
+    pub fn new(state_dir: impl Into<PathBuf>) -> Self {
+        Self {
+            state_dir: state_dir.into(),
+            access: Access::Write,
+            force: false,
+            write_quorum: None,
+            memory_bytes: 256 << 20,
+            shard_bytes: 4 << 20,
+            commit_interval: Duration::from_secs(5),
+            follow_interval: Duration::from_secs(1),
+            scrub_interval: Duration::from_secs(60 * 60),
+            deep_interval: Duration::from_secs(30 * 24 * 60 * 60),
+            rate_limit: Some(100 << 20),
+            full_decode: false,
+            gc_interval: Duration::from_secs(60),
+            rewrite: true,
+            background: true,
+        }
+    }
+}
+
+/// The options, checked against the volume, with the memory budget shared out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub write_quorum: usize,
+    /// Of a full stripe.
+    pub layout: Layout,
+    pub stripes_in_flight: usize,
+    pub pending_bytes: usize,
+    pub index_cache_bytes: usize,
+    pub read_ahead_bytes: usize,
+    /// Stripes that upkeep works on at once.
+    pub parallel_stripes: usize,
+}
+
+impl Limits {
+    pub(crate) fn new(options: &Options, pool: &Pool) -> Result<Self> {
+        let geometry = pool.geometry();
+        let (k, r, n) = (geometry.data(), geometry.parity(), geometry.shards());
+        let least = pool.least_write_quorum();
+        let write_quorum = options.write_quorum.unwrap_or(if r == 1 { k } else { k + 1 });
+        if !(least..=n).contains(&write_quorum) {
+            return Err(Error::Refused(format!(
+                "write_quorum is {write_quorum}; at {k}+{r} it must be from {least} to {n}"
+            )));
+        }
+        if options.memory_bytes < LEAST_MEMORY_BYTES {
+            return Err(Error::Refused("memory must be at least 32 MiB".into()));
+        }
+        let intervals = [
+            options.commit_interval,
+            options.follow_interval,
+            options.scrub_interval,
+            options.deep_interval,
+            options.gc_interval,
+        ];
+        if intervals.iter().any(|i| i.is_zero() || i.as_secs() > u64::from(u32::MAX)) {
+            return Err(Error::Refused(
+                "an interval must be above zero and under a century".into(),
+            ));
+        }
+        let memory = usize::try_from(options.memory_bytes).unwrap_or(usize::MAX);
+        let layout = Layout::full(geometry, options.shard_bytes.min(memory / 6 / n));
+        let stripes_in = |bytes: usize| bytes / (n * layout.shard_bytes());
+        Ok(Self {
+            write_quorum,
+            layout,
+            stripes_in_flight: stripes_in(memory / 8 * 3).clamp(2, 16),
+            pending_bytes: (memory / 16).min(64 << 20),
+            index_cache_bytes: memory / 4,
+            read_ahead_bytes: memory / 4,
+            parallel_stripes: stripes_in(memory / 8 * 3).clamp(1, 8),
+        })
+    }
+}

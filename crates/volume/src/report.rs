@@ -1,0 +1,195 @@
+//! What a volume says of itself. Scripts rely on the JSON of these types.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    ReadOnly,
+    DataLost,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::ReadOnly => "read-only",
+            Self::DataLost => "data-lost",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum BackendState {
+    Online,
+    /// Reads go round it.
+    Slow,
+    Full,
+    Draining,
+    Offline,
+    /// In the config, and not a member.
+    Unused,
+}
+
+impl fmt::Display for BackendState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Online => "online",
+            Self::Slow => "slow",
+            Self::Full => "full",
+            Self::Draining => "draining",
+            Self::Offline => "offline",
+            Self::Unused => "unused",
+        })
+    }
+}
+
+/// In bytes of files, after redundancy.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Includes what the collector has yet to reclaim.
+    pub used_bytes: u64,
+    pub files: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub health: Health,
+    pub volume: String,
+    pub data: usize,
+    pub parity: usize,
+    pub code: String,
+    pub write_quorum: usize,
+    pub read_only_reason: Option<String>,
+    /// Further backends that may be lost with no loss of data.
+    pub may_fail: usize,
+    pub space: Space,
+    pub unsaved_bytes: u64,
+    /// Since the volume was opened.
+    pub commits: u64,
+    pub stripes: u64,
+    pub degraded_stripes: u64,
+    pub lost_files: Vec<String>,
+    pub backends: Vec<BackendStatus>,
+    pub repair: Option<Progress>,
+    /// Since the volume was opened.
+    pub repaired: RepairTotals,
+    /// Unix seconds.
+    pub last_scrub: Option<u64>,
+    pub last_deep_scrub: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BackendStatus {
+    pub name: String,
+    pub url: String,
+    pub state: BackendState,
+    pub detail: Option<String>,
+    pub stored_bytes: u64,
+    pub capacity_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+    pub missing_shards: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub requests: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub done_shards: u64,
+    pub total_shards: u64,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub elapsed_seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RepairTotals {
+    pub repaired_shards: u64,
+    pub repaired_bytes: u64,
+    /// Counted at the backend calls that the repairs made.
+    pub read_bytes: u64,
+    pub read_requests: u64,
+    /// What k whole shards for each repair would have been.
+    pub full_decode_bytes: u64,
+}
+
+impl RepairTotals {
+    pub(crate) fn since(self, before: Self) -> Self {
+        Self {
+            repaired_shards: self.repaired_shards - before.repaired_shards,
+            repaired_bytes: self.repaired_bytes - before.repaired_bytes,
+            read_bytes: self.read_bytes - before.read_bytes,
+            read_requests: self.read_requests - before.read_requests,
+            full_decode_bytes: self.full_decode_bytes - before.full_decode_bytes,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScrubReport {
+    #[serde(flatten)]
+    pub totals: RepairTotals,
+    /// Copies of labels, claims, journal records and checkpoints.
+    pub repaired_metadata: u64,
+    pub degraded_stripes: u64,
+    pub lost_files: Vec<String>,
+    pub health: Health,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FsckReport {
+    pub problems: Vec<String>,
+    pub lost_files: Vec<String>,
+    /// Readable, but with a shard missing or corrupt.
+    pub damaged_files: Vec<String>,
+    pub files: u64,
+    pub stripes: u64,
+    pub health: Health,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct GcReport {
+    pub deleted_stripes: u64,
+    pub rewritten_stripes: u64,
+    pub deleted_objects: u64,
+    /// Of the deleted objects, on the backends.
+    pub freed_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Inspection {
+    pub size: u64,
+    pub stripes: Vec<StripeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StripeInfo {
+    pub id: String,
+    /// Of this file.
+    pub bytes: u64,
+    /// None while the journal still carries the stripe's bytes.
+    pub shards: Vec<ShardInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardInfo {
+    pub index: usize,
+    /// `data` or `parity`.
+    pub role: String,
+    pub backend: String,
+    /// Relative to the backend's URL.
+    pub key: String,
+    pub bytes: u64,
+}

@@ -1,0 +1,64 @@
+//! Paces background work: within the rate limit, and behind the user's reads and writes.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until};
+
+/// The user counts as busy for this long after a read or a write.
+const BUSY_MILLIS: u64 = 200;
+const LONGEST_REST: Duration = Duration::from_secs(1);
+
+pub(super) struct Throttle {
+    bytes_per_second: Option<u64>,
+    /// When all that has been started is paid for.
+    paid_at: Mutex<Instant>,
+    origin: Instant,
+    /// Counted from `origin`.
+    busy_until_millis: AtomicU64,
+    single_file: tokio::sync::Mutex<()>,
+}
+
+impl Throttle {
+    pub(super) fn new(bytes_per_second: Option<u64>) -> Self {
+        Self {
+            bytes_per_second: bytes_per_second.filter(|rate| *rate > 0),
+            paid_at: Mutex::new(Instant::now()),
+            origin: Instant::now(),
+            busy_until_millis: AtomicU64::new(0),
+            single_file: Default::default(),
+        }
+    }
+
+    fn millis(&self) -> u64 {
+        self.origin.elapsed().as_millis() as u64
+    }
+
+    pub(super) fn note_foreground(&self) {
+        self.busy_until_millis.store(self.millis() + BUSY_MILLIS, Ordering::Relaxed);
+    }
+
+    /// Runs a job that reads about `bytes`. While the user is busy, jobs go one at a time and
+    /// rest for as long as they worked.
+    pub(super) async fn run<T>(&self, bytes: u64, job: impl Future<Output = T>) -> T {
+        if let Some(rate) = self.bytes_per_second {
+            let cost = Duration::from_secs_f64(bytes as f64 / rate as f64);
+            let start = {
+                let mut paid_at = self.paid_at.lock();
+                let start = Instant::now().max(*paid_at);
+                *paid_at = start + cost;
+                start
+            };
+            sleep_until(start).await;
+        }
+        if self.millis() >= self.busy_until_millis.load(Ordering::Relaxed) {
+            return job.await;
+        }
+        let _turn = self.single_file.lock().await;
+        let began = Instant::now();
+        let result = job.await;
+        sleep(began.elapsed().min(LONGEST_REST)).await;
+        result
+    }
+}
