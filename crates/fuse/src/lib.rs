@@ -1,1 +1,22 @@
 //! A mendfs volume as a FUSE filesystem.
+//!
+//! The kernel checks permissions, keeps locks and caches; the volume keeps the files. This crate translates between
+//! them, and spends as few round trips and thread switches on it as it can.
+
+mod adapter;
+mod attributes;
+mod convert;
+mod data;
+mod directory;
+mod error;
+mod filesystem;
+mod handles;
+mod mount;
+mod mountpoint;
+mod parking;
+mod privileges;
+mod write;
+
+pub use error::Error;
+pub use mount::{Mount, MountOptions};
+pub use mountpoint::{check_fuse, mount_source, prepare, unmount};

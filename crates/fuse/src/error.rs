@@ -1,0 +1,45 @@
+use std::io;
+use std::path::PathBuf;
+
+/// Why a folder could not be mounted or unmounted.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(
+        "cannot open /dev/fuse: {0}; run `modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
+    )]
+    NoDevice(io::Error),
+    #[error(
+        "fusermount3 was not found, and only root can mount without it; install the fuse3 package"
+    )]
+    NoFusermount,
+    #[error("the mount point {0:?} does not exist; create it with mkdir")]
+    NoMountPoint(PathBuf),
+    #[error("the mount point {0:?} is not a folder; name an empty folder")]
+    NotFolder(PathBuf),
+    #[error(
+        "a mendfs volume is already mounted at {0:?}; unmount it with `mendfs umount`, or name another folder"
+    )]
+    AlreadyMounted(PathBuf),
+    #[error("no mendfs volume is mounted at {0:?}")]
+    NotMounted(PathBuf),
+    #[error(
+        "{0:?} is in use; close its files and leave its folders first (`fuser -vm` lists who uses it)"
+    )]
+    Busy(PathBuf),
+    #[error(
+        "unknown mount option {0:?}; known are ro, rw, [no]suid, [no]dev, [no]exec, noatime, sync and dirsync"
+    )]
+    UnknownFlag(String),
+    #[error("cannot mount at {dir:?}: {cause}")]
+    Mount { dir: PathBuf, cause: String },
+    #[error("cannot unmount {dir:?}: {cause}")]
+    Unmount { dir: PathBuf, cause: String },
+}
+
+impl Error {
+    /// Whether the request was wrong, as opposed to the system failing it.
+    pub fn is_usage(&self) -> bool {
+        matches!(self, Self::NoMountPoint(_) | Self::NotFolder(_) | Self::UnknownFlag(_))
+    }
+}

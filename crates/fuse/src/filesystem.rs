@@ -1,0 +1,451 @@
+//! The kernel's requests, each unpacked and passed on.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::*;
+use mendfs_volume::{FileKind, NewNode, Rename, SetAttr, Time};
+
+use crate::adapter::Adapter;
+use crate::convert::{file_attr, ino, inode_errno, mknod_kind, new_node, permissions, time};
+use crate::privileges::{Caller, Forfeit};
+use crate::write::{self, Write};
+
+const STATFS_BLOCK_BYTES: u32 = 4096;
+const NAME_BYTES: u32 = 255;
+/// The reply counts in 32 bits; callers loop.
+const MAX_COPY_BYTES: u64 = 1 << 31;
+
+pub(crate) struct Requests(pub Arc<Adapter>);
+
+fn owned(name: &OsStr) -> Vec<u8> {
+    name.as_bytes().to_vec()
+}
+
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.0.negotiate(config);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.0.lookup(ino(dir), name.as_bytes(), reply);
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.0.enter(|| self.0.volume.release(ino(node), lookups));
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.0.answer_attr(reply, self.0.volume.view(|view| view.attr(ino(node))));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        match self.0.volume.view(|view| view.attr(ino(node))).map(|attr| file_attr(&attr)) {
+            Ok(attr) => {
+                reply.statx(&self.0.ttl(), &StatxAttr { btime: Some(attr.crtime), ..attr.into() })
+            }
+            Err(error) => reply.error(inode_errno(error)),
+        }
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kill_suid_gid: bool,
+        reply: ReplyAttr,
+    ) {
+        // Before fallocate and copy_file_range, and for chown(-1, -1), the kernel asks for setuid and setgid to be
+        // cleared by sending no attribute at all.
+        let empty = mode.or(uid).or(gid).is_none()
+            && size.is_none()
+            && atime.or(mtime).is_none()
+            && ctime.is_none();
+        // It removes capabilities itself.
+        let forfeit = Forfeit {
+            caller: Caller::of(request),
+            set_id: kill_suid_gid || empty,
+            capabilities: false,
+        };
+        let now = Time::now();
+        let set = SetAttr {
+            mode: mode.map(permissions),
+            uid,
+            gid,
+            atime: atime.map(|atime| time(atime, now)),
+            mtime: mtime.map(|mtime| time(mtime, now)),
+            ctime: ctime.map(Time::from),
+        };
+        self.0.run(|this| async move {
+            let result = this.set_attributes(ino(node), size, set, forfeit).await;
+            this.answer_attr(reply, result);
+        });
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        match self.0.volume.view(|view| view.read_link(ino(node))) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(inode_errno(error)),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let Some(kind) = mknod_kind(mode) else { return reply.error(Errno::EINVAL) };
+        let (name, node) = (owned(name), NewNode { rdev, ..new_node(kind, mode, umask, owner) });
+        self.0.change_entry(reply, move |tx| tx.create(ino(dir), &name, &node));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, node) = (owned(name), new_node(FileKind::Directory, mode, umask, owner));
+        self.0.change_entry(reply, move |tx| tx.create(ino(dir), &name, &node));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, target) = (owned(name), owned(target.as_os_str()));
+        self.0.change_entry(reply, move |tx| {
+            tx.create(
+                ino(dir),
+                &name,
+                &NewNode { target: &target, ..new_node(FileKind::Symlink, 0o777, 0, owner) },
+            )
+        });
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = owned(name);
+        self.0.change_entry(reply, move |tx| tx.link(ino(node), ino(dir), &name));
+    }
+
+    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.0.change_and_confirm(reply, move |tx| tx.unlink(ino(dir), &name));
+    }
+
+    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = owned(name);
+        self.0.change_and_confirm(reply, move |tx| tx.rmdir(ino(dir), &name));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        new_dir: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags {
+            RenameFlags::RENAME_NOREPLACE => Rename::NoReplace,
+            RenameFlags::RENAME_EXCHANGE => Rename::Exchange,
+            flags if flags.is_empty() => Rename::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (name, new_name) = (owned(name), owned(new_name));
+        self.0.change_and_confirm(reply, move |tx| {
+            tx.rename(ino(dir), &name, ino(new_dir), &new_name, how)
+        });
+    }
+
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.0.open(ino(node), flags, reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (name, node) = (owned(name), new_node(FileKind::File, mode, umask, owner));
+        self.0.create(OpenFlags(flags), reply, move |tx| {
+            tx.create(ino(dir), &name, &node).inspect(|attr| tx.hold(attr.ino))
+        });
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let node = new_node(FileKind::File, mode, umask, owner);
+        self.0.create(OpenFlags(flags), reply, move |tx| {
+            // The kernel takes one link off what it is told.
+            tx.create_unnamed(ino(dir), &node).map(|attr| mendfs_volume::Attr { links: 1, ..attr })
+        });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let Some(file) = self.0.handles.file(handle) else { return reply.error(Errno::EBADF) };
+        self.0.read(file, offset, len as usize, reply);
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        how: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let Some(file) = self.0.handles.file(handle) else { return reply.error(Errno::EBADF) };
+        self.0.write(Write::new(file, offset, Caller::of(request), how, flags), data, reply);
+    }
+
+    /// Closing promises nothing. Kernels that ignore `FOPEN_NOFLUSH` stop asking after this answer.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.enter(|| self.0.handles.close(handle));
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.sync(reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.sync(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.0.sync(reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.0.handles.open_directory(), FopenFlags::empty());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: ReplyDirectory,
+    ) {
+        self.0.readdir(ino(dir), handle, after, reply);
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        self.0.readdirplus(ino(dir), handle, after, reply);
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.0.handles.close_directory(handle);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let space = self.0.volume.space();
+        let [total, free] = [space.total_bytes, space.free_bytes]
+            .map(|bytes| bytes / u64::from(STATFS_BLOCK_BYTES));
+        // There is no table of inodes to run out of, so each free block counts as room for a file.
+        let files = space.files.saturating_add(free);
+        reply.statfs(
+            total,
+            free,
+            free,
+            files,
+            free,
+            STATFS_BLOCK_BYTES,
+            NAME_BYTES,
+            STATFS_BLOCK_BYTES,
+        );
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        self.0.setxattr(ino(node), Caller::of(request), owned(name), value.to_vec(), flags, reply);
+    }
+
+    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        self.0.getxattr(ino(node), name.as_bytes(), room, reply);
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        self.0.listxattr(ino(node), Caller::of(request), room, reply);
+    }
+
+    fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.0.removexattr(ino(node), owned(name), reply);
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.0.fallocate(ino(node), offset, len, mode, reply);
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let Some(file) = self.0.handles.file(handle) else { return reply.error(Errno::EBADF) };
+        self.0.seek(file, offset, whence, reply);
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        self.0.run(|this| async move {
+            let copy = this.volume.copy_range(
+                ino(from),
+                from_offset,
+                ino(to),
+                to_offset,
+                len.min(MAX_COPY_BYTES),
+            );
+            write::answer(reply, copy.await.map(|len| len as u32));
+        });
+    }
+}

@@ -1,0 +1,170 @@
+//! Mount points, as any process sees them: what is mounted where, and how to let go of it.
+
+use std::env;
+use std::ffi::OsString;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::Error;
+
+/// Checks that this process could mount: it needs `/dev/fuse`, and `fusermount3` unless it is root.
+pub fn check_fuse() -> Result<(), Error> {
+    if !rustix::process::geteuid().is_root() {
+        fusermount()?;
+    }
+    fs::File::options().read(true).write(true).open("/dev/fuse").map(drop).map_err(Error::NoDevice)
+}
+
+/// Readies `dir` for a mount and returns its absolute path. A mount whose process has died is cleared away.
+pub fn prepare(dir: &Path) -> Result<PathBuf, Error> {
+    let failed = |error: io::Error| match error.kind() {
+        ErrorKind::NotFound => Error::NoMountPoint(dir.into()),
+        ErrorKind::NotADirectory => Error::NotFolder(dir.into()),
+        _ => Error::Mount { dir: dir.into(), cause: error.to_string() },
+    };
+    let absolute = resolve(dir).map_err(failed)?;
+    while find(&absolute).is_some() {
+        // Unlike stat, statfs is never answered from the kernel's cache.
+        match rustix::fs::statfs(&absolute) {
+            Err(Errno::NOTCONN | Errno::CONNABORTED) => unmount(&absolute, true)?,
+            _ => return Err(Error::AlreadyMounted(absolute)),
+        }
+        tracing::info!(dir = ?absolute, "cleared a stale mount");
+    }
+    if !fs::metadata(&absolute).map_err(failed)?.is_dir() {
+        return Err(Error::NotFolder(dir.into()));
+    }
+    check_fuse()?;
+    Ok(absolute)
+}
+
+/// Unmounts the mendfs volume at `dir`. With `lazy`, a busy mount is detached now and ends with its last user.
+pub fn unmount(dir: &Path, lazy: bool) -> Result<(), Error> {
+    let dir = resolve(dir)
+        .ok()
+        .filter(|dir| find(dir).is_some())
+        .ok_or_else(|| Error::NotMounted(dir.into()))?;
+    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(&dir, flags | UnmountFlags::NOFOLLOW) {
+        Ok(()) => Ok(()),
+        Err(Errno::BUSY) => Err(Error::Busy(dir)),
+        Err(Errno::PERM) => unmount_as_user(dir, lazy),
+        Err(errno) => Err(Error::Unmount { dir, cause: errno.to_string() }),
+    }
+}
+
+/// The source of the mendfs mount at `dir`, whether its process lives or not.
+pub fn mount_source(dir: &Path) -> Option<String> {
+    Some(find(&resolve(dir).ok()?)?.source)
+}
+
+fn unmount_as_user(dir: PathBuf, lazy: bool) -> Result<(), Error> {
+    let mut command = Command::new(fusermount()?);
+    command.env("LC_ALL", "C").arg("-u").args(lazy.then_some("-z")).arg("--").arg(&dir);
+    let cause = match command.output() {
+        Ok(output) if output.status.success() => return Ok(()),
+        Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
+        Err(error) => error.to_string(),
+    };
+    Err(if cause.ends_with("busy") { Error::Busy(dir) } else { Error::Unmount { dir, cause } })
+}
+
+/// Looks where fuser will look.
+fn fusermount() -> Result<PathBuf, Error> {
+    let mut folders: Vec<PathBuf> =
+        env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect();
+    folders.extend(["/sbin".into(), "/bin".into()]);
+    let candidates = match env::var_os("FUSERMOUNT_PATH") {
+        Some(chosen) => vec![chosen.into()],
+        None => folders
+            .iter()
+            .flat_map(|dir| [dir.join("fusermount3"), dir.join("fusermount")])
+            .collect(),
+    };
+    candidates.into_iter().find(|path: &PathBuf| path.is_file()).ok_or(Error::NoFusermount)
+}
+
+/// The path as the mount table spells it. A dead mount answers nothing, so then only its parent is asked.
+fn resolve(dir: &Path) -> io::Result<PathBuf> {
+    let dir: PathBuf = std::path::absolute(dir)?.components().collect();
+    fs::canonicalize(&dir).or_else(|error| match (dir.parent(), dir.file_name()) {
+        (Some(parent), Some(name)) => Ok(fs::canonicalize(parent)?.join(name)),
+        _ => Err(error),
+    })
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Mounted {
+    /// `major:minor`
+    pub device: String,
+    pub source: String,
+}
+
+/// The uppermost mount at `dir`, if it is one of ours.
+pub(crate) fn find(dir: &Path) -> Option<Mounted> {
+    find_in(&fs::read("/proc/self/mountinfo").ok()?, dir)
+}
+
+fn find_in(table: &[u8], dir: &Path) -> Option<Mounted> {
+    let mut lines =
+        table.rsplit(|&byte| byte == b'\n').map(|line| line.split(|&byte| byte == b' ').collect());
+    let is_dir = |field: &&[u8]| OsString::from_vec(unescape(field)) == dir.as_os_str();
+    let fields: Vec<&[u8]> = lines.find(|fields: &Vec<_>| fields.get(4).is_some_and(is_dir))?;
+    let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
+    match fields.get(fields.iter().position(|field| field == b"-")? + 1..)? {
+        [b"fuse.mendfs", source, ..] => {
+            Some(Mounted { device: text(fields.get(2)?), source: text(source) })
+        }
+        _ => None,
+    }
+}
+
+/// The table writes white space and backslashes as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    loop {
+        let (byte, rest) = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a & 7) << 6 | (b & 7) << 3 | c & 7, rest)
+            }
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return bytes,
+        };
+        bytes.push(byte);
+        field = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TABLE: &[u8] = b"\
+40 1 0:50 / /mnt/my\\040files rw shared:3 - fuse.mendfs /etc/a\\134b.toml rw,user_id=0
+41 1 0:51 / /mnt/covered rw - fuse.mendfs under rw
+42 41 0:52 / /mnt/covered rw - tmpfs tmpfs rw
+";
+
+    #[test]
+    fn only_an_uppermost_mendfs_mount_is_found() {
+        let found = find_in(TABLE, Path::new("/mnt/my files"));
+        assert_eq!(found, Some(Mounted { device: "0:50".into(), source: "/etc/a\\b.toml".into() }));
+        assert_eq!(find_in(TABLE, Path::new("/mnt/covered")), None);
+        assert_eq!(find_in(TABLE, Path::new("/mnt")), None);
+    }
+
+    #[test]
+    fn a_bad_mount_point_is_named() {
+        let here = Path::new(env!("CARGO_MANIFEST_DIR"));
+        assert!(matches!(prepare(&here.join("absent")), Err(Error::NoMountPoint(_))));
+        assert!(matches!(prepare(&here.join("absent/deeper")), Err(Error::NoMountPoint(_))));
+        assert!(matches!(prepare(&here.join("Cargo.toml")), Err(Error::NotFolder(_))));
+        assert!(matches!(unmount(here, false), Err(Error::NotMounted(_))));
+    }
+}

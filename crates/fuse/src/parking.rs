@@ -1,0 +1,110 @@
+//! Where the bytes of a write wait while the volume has no room for them.
+//!
+//! Leaving them in the FUSE thread's buffer would stop reads too, and any number of programs may be writing at once.
+//! So a fixed amount waits in memory, and the rest in unnamed files.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use rustix::fs::{Mode, OFlags};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+/// A write this small costs little more than the task that waits with it, and is not worth a file descriptor.
+const SMALL_BYTES: usize = 16 << 10;
+
+pub(crate) struct Parking {
+    /// One permit for each byte.
+    room: Semaphore,
+    room_bytes: u32,
+    spill_dir: PathBuf,
+}
+
+pub(crate) enum Parked {
+    /// With the permits taken for it.
+    Memory(Vec<u8>, u32),
+    Spilled(File, usize),
+}
+
+/// Bytes back in memory, which count against the budget until dropped.
+pub(crate) struct Fetched<'a> {
+    pub bytes: Vec<u8>,
+    parking: &'a Parking,
+    permits: u32,
+}
+
+impl Drop for Fetched<'_> {
+    fn drop(&mut self) {
+        self.parking.room.add_permits(self.permits as usize);
+    }
+}
+
+impl Parking {
+    pub fn new(budget_bytes: u64, spill_dir: PathBuf) -> Self {
+        let room_bytes = budget_bytes.min(1 << 28) as u32;
+        Self { room: Semaphore::new(room_bytes as usize), room_bytes, spill_dir }
+    }
+
+    /// Never waits. Whatever is parked must be fetched.
+    pub fn park(&self, data: &[u8]) -> Parked {
+        let permits = self.permits(data.len());
+        if self.room.try_acquire_many(permits).map(SemaphorePermit::forget).is_ok() {
+            return Parked::Memory(data.to_vec(), permits);
+        }
+        if data.len() > SMALL_BYTES {
+            match self.spill(data) {
+                Ok(file) => return Parked::Spilled(file, data.len()),
+                Err(error) => tracing::debug!(%error, "a write waits in memory, beyond the budget"),
+            }
+        }
+        Parked::Memory(data.to_vec(), 0)
+    }
+
+    pub async fn fetch(&self, parked: Parked) -> io::Result<Fetched<'_>> {
+        match parked {
+            Parked::Memory(bytes, permits) => Ok(Fetched { bytes, parking: self, permits }),
+            Parked::Spilled(file, len) => {
+                let permits = self.permits(len);
+                self.room.acquire_many(permits).await.map_err(io::Error::other)?.forget();
+                let mut fetched = Fetched { bytes: vec![0; len], parking: self, permits };
+                file.read_exact_at(&mut fetched.bytes, 0)?;
+                Ok(fetched)
+            }
+        }
+    }
+
+    fn permits(&self, len: usize) -> u32 {
+        len.min(self.room_bytes as usize) as u32
+    }
+
+    fn spill(&self, data: &[u8]) -> io::Result<File> {
+        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+        let mut file =
+            File::from(rustix::fs::open(&self.spill_dir, flags, Mode::RUSR | Mode::WUSR)?);
+        file.write_all(data)?;
+        Ok(file)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn writes_beyond_the_budget_wait_on_disk_until_there_is_room() {
+        let parking = Parking::new(150_000, std::env::temp_dir());
+        let (first, second) = (parking.park(&[1; 100_000]), parking.park(&[2; 100_000]));
+        assert!(matches!((&first, &second), (Parked::Memory(..), Parked::Spilled(..))));
+
+        let first = parking.fetch(first).await.unwrap();
+        let mut second = Box::pin(parking.fetch(second));
+        assert!((&mut second).now_or_never().is_none());
+        assert_eq!(first.bytes, [1; 100_000]);
+        drop(first);
+        assert_eq!(second.await.unwrap().bytes, [2; 100_000]);
+        assert_eq!(parking.room.available_permits(), 150_000);
+    }
+}
