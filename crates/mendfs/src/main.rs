@@ -1,1 +1,49 @@
-fn main() {}
+//! The `mendfs` command.
+
+mod args;
+mod control;
+mod failure;
+mod folders;
+mod helper;
+mod logging;
+mod monitor;
+mod progress;
+mod report;
+mod signals;
+mod terminal;
+mod verbs;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use args::Cli;
+use failure::{Context, Exit, Result};
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    match helper::Helper::invoked(&arguments) {
+        Some(helper) => match helper.translate(&arguments) {
+            Ok(Some(cli)) => helper::exit_code(conclude(run(cli))),
+            Ok(None) => ExitCode::SUCCESS,
+            Err(failure) => helper::exit_code(conclude(Err(failure))),
+        },
+        None => conclude(run(Cli::parse_from(arguments))).into(),
+    }
+}
+
+fn run(cli: Cli) -> Result<Exit> {
+    logging::start(&cli.verb);
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let outcome = runtime.block_on(verbs::run(cli));
+    // A thread that is stuck on a hung disk must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn conclude(outcome: Result<Exit>) -> Exit {
+    outcome.unwrap_or_else(|failure| {
+        terminal::complain(&failure.message);
+        failure.exit
+    })
+}

@@ -1,0 +1,213 @@
+//! The command line. These comments are also the help text and the man page.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+use mendfs_volume::Kind;
+
+pub const EXIT_STATUSES: &str = "0 fine, 1 failed, 2 wrong usage or config. From status, scrub \
+    and fsck also: 3 redundancy is still reduced, 4 data is lost.";
+
+/// An erasure-coded filesystem over directories and S3 buckets that mends itself with few reads
+#[derive(Parser)]
+#[command(
+    name = "mendfs",
+    version,
+    after_help = format!("New here? Try `mendfs demo`.\n\nExit status: {EXIT_STATUSES}")
+)]
+pub struct Cli {
+    /// The config file [default: $MENDFS_CONFIG, ./mendfs.toml, ~/.config/mendfs/mendfs.toml,
+    /// /etc/mendfs/mendfs.toml]
+    #[arg(short, long, global = true, display_order = 100, value_hint = ValueHint::FilePath)]
+    pub config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub verb: Verb,
+}
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// Make a 4+2 volume on six folders, damage it and watch it mend
+    Demo {
+        /// A new or empty folder to work in [default: a new one among the temporary files]
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: Option<PathBuf>,
+        /// Store this file or folder in place of generated files
+        #[arg(long, value_name = "PATH")]
+        from: Option<PathBuf>,
+    },
+    /// Make a new volume
+    Init(Init),
+    /// Mount the volume
+    Mount(Mount),
+    /// Unmount, and return once everything is durable
+    #[command(alias = "unmount")]
+    Umount(Umount),
+    /// Show the volume's health and what to do next
+    Status {
+        /// Show what a running mount already knows, and send no request to the backends
+        #[arg(long)]
+        cached: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Look for damage now and repair it
+    Scrub {
+        /// Read every shard, which also finds corrupt ones
+        #[arg(long)]
+        deep: bool,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Show the stripes and shards of a file
+    Inspect {
+        /// A path inside the volume, or under its mount point
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Check metadata and every shard, and change nothing
+    Fsck {
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Reclaim the space of deleted and overwritten data now
+    Gc {
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Put an empty backend in another's place and rebuild its shards
+    Replace {
+        #[command(flatten)]
+        backend: NewBackend,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Add an empty backend to the pool
+    Add {
+        #[command(flatten)]
+        backend: NewBackend,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Move a backend's shards to the others and drop it
+    Remove {
+        /// The backend's name
+        name: String,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Check FUSE, the config and each backend, and name the cause of what fails
+    Doctor,
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page
+    Man,
+}
+
+#[derive(Args, Default)]
+pub struct Init {
+    /// Data shards in a stripe [default: 4, or the config's]
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// Parity shards in a stripe: how many backends may be lost [default: 2, or the config's]
+    #[arg(long, value_name = "R")]
+    pub parity: Option<usize>,
+    /// base rebuilds data shards from few bytes; layered does so for parity shards too, with more
+    /// requests [default: base, or the config's]
+    #[arg(long, value_name = "base|layered", value_parser = parse_kind)]
+    pub code: Option<Kind>,
+    #[command(flatten)]
+    pub s3: S3,
+    /// Folders or s3://BUCKET/PREFIX, at least K+R. They are written to a new config; without
+    /// any, the config is read
+    #[arg(value_name = "[NAME=]URL", value_hint = ValueHint::DirPath)]
+    pub backends: Vec<String>,
+}
+
+fn parse_kind(text: &str) -> Result<Kind, String> {
+    text.parse::<Kind>().map_err(|error| error.to_string())
+}
+
+#[derive(Args, Default)]
+pub struct Mount {
+    /// The mount point
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dir: PathBuf,
+    /// Run in the background, and return once the mount serves
+    #[arg(short, long)]
+    pub daemon: bool,
+    /// Follow the volume and write nothing; this may run beside the writer
+    #[arg(long, conflicts_with = "force")]
+    pub read_only: bool,
+    /// Let other users in
+    #[arg(long)]
+    pub allow_other: bool,
+    /// Take the volume from a writer on another host or state directory
+    #[arg(long)]
+    pub force: bool,
+    /// Options as in fstab, separated by commas
+    #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
+    pub options: Vec<String>,
+    /// This process is the background half of `mount -d`
+    #[arg(long, hide = true)]
+    pub detached: bool,
+}
+
+#[derive(Args, Default)]
+pub struct Umount {
+    /// The mount point
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dir: PathBuf,
+    /// Unmount even if it is in use; programs that still have files open get errors
+    #[arg(short, long)]
+    pub lazy: bool,
+    /// Unmount even if the latest changes cannot be saved, and lose them
+    #[arg(short, long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct NewBackend {
+    /// The backend's name
+    pub name: String,
+    /// An empty folder or s3://BUCKET/PREFIX
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub url: String,
+    #[command(flatten)]
+    pub s3: S3,
+}
+
+#[derive(Args, Default)]
+pub struct S3 {
+    /// The server of s3:// URLs [default: Amazon's]
+    #[arg(long, value_name = "URL")]
+    pub endpoint: Option<String>,
+    /// The region of s3:// URLs
+    #[arg(long)]
+    pub region: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Claim {
+    /// Take the volume from a writer on another host or state directory
+    #[arg(long)]
+    pub force: bool,
+}

@@ -1,0 +1,81 @@
+//! The asking end of the control socket.
+
+use std::io::ErrorKind;
+use std::path::Path;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use serde_json::Value;
+
+use super::protocol::{Channel, Event, Hello, Request};
+use super::socket::Address;
+use crate::failure::{Failure, Result};
+use crate::progress::Meter;
+
+/// A process whose volume is closed is gone at once, unless one of its threads is on a hung disk.
+const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
+
+pub struct Connection {
+    channel: Channel,
+    pub hello: Hello,
+    /// As this process knows it; the host may be in a container.
+    pid: Option<Pid>,
+}
+
+impl Connection {
+    /// `None` if there is no host. Waits for one that is still opening the volume, or is frozen.
+    pub async fn open(address: &Address) -> Result<Option<Self>> {
+        let Some(stream) = address.connect().await? else { return Ok(None) };
+        let pid = stream.peer_cred().ok().and_then(|peer| Pid::from_raw(peer.pid()?));
+        let mut channel = Channel::new(stream);
+        match channel.receive().await {
+            Ok(hello) => Ok(Some(Self { channel, hello, pid })),
+            Err(error) if error.kind() == ErrorKind::InvalidData => Err(other_version()),
+            Err(_) => Ok(None),
+        }
+    }
+
+    pub fn mount_point(&self) -> Option<&Path> {
+        self.hello.mount_point.as_deref().map(Path::new)
+    }
+
+    pub async fn ask(&mut self, request: &Request) -> Result<Value> {
+        let mut meter = Meter::default();
+        let answer = async {
+            self.channel.send(request).await?;
+            loop {
+                match self.channel.receive().await? {
+                    Event::Progress(activity) => meter.show(&activity),
+                    Event::Done(outcome) => return std::io::Result::Ok(outcome),
+                }
+            }
+        };
+        match answer.await {
+            Ok(outcome) => outcome,
+            Err(error) if error.kind() == ErrorKind::InvalidData => Err(other_version()),
+            Err(_) => Err(Failure::new(format!(
+                "process {}, which had the volume, ended before it was done; run the command again",
+                self.hello.pid
+            ))),
+        }
+    }
+
+    /// Also waits for the process to end, so that it holds nothing open on the backends' disks.
+    pub async fn unmount(mut self, lazy: bool, force: bool) -> Result<()> {
+        let process = self.pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        self.ask(&Request::Unmount { lazy, force }).await?;
+        if let Some(process) = process {
+            let exit =
+                move || poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_PATIENCE));
+            let _ = tokio::task::spawn_blocking(exit).await;
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn other_version() -> Failure {
+    Failure::new(
+        "the volume is mounted by another version of mendfs; unmount it with `fusermount3 -u` and \
+         mount it again",
+    )
+}

@@ -1,0 +1,213 @@
+//! The process that has the volume open, and the one place where requests are carried out.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use mendfs_config::Config;
+use mendfs_volume::{Error, Volume};
+use serde::Serialize;
+use serde_json::Value;
+use tokio::sync::{Mutex, watch};
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
+
+use super::pool::Pool;
+use super::protocol::{Hello, Request, Stage, StatusReply};
+use crate::failure::{Context, Failure, Result};
+use crate::progress::Activity;
+
+/// How long `status` waits for a mount to look at its backends before it shows what is known.
+const SURVEY_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Host {
+    pub volume: Volume,
+    pool: Pool,
+    mount_point: Option<PathBuf>,
+    stage: parking_lot::Mutex<Stage>,
+    surveying: Arc<Mutex<()>>,
+    /// `umount` has detached the mount.
+    detached: CancellationToken,
+    may_lose_changes: AtomicBool,
+    /// How the latest attempt to close went, for `umount` to wait on.
+    closed: watch::Sender<Option<Result<()>>>,
+}
+
+impl Host {
+    pub fn new(volume: Volume, config: &Config, mount_point: Option<&Path>) -> Arc<Self> {
+        Arc::new(Self {
+            pool: Pool::new(volume.clone(), config.path.clone()),
+            volume,
+            mount_point: mount_point.map(Path::to_owned),
+            stage: parking_lot::Mutex::new(Stage::Serving),
+            surveying: Arc::default(),
+            detached: CancellationToken::new(),
+            may_lose_changes: AtomicBool::new(false),
+            closed: watch::Sender::new(None),
+        })
+    }
+
+    pub(super) fn hello(&self) -> Hello {
+        Hello {
+            pid: std::process::id(),
+            mount_point: self.mount_point.clone().map(Into::into),
+            stage: self.stage.lock().clone(),
+        }
+    }
+
+    /// The work is a task of its own, so it goes on when the caller stops waiting.
+    pub(super) async fn execute(self: &Arc<Self>, request: Request) -> Result<Value> {
+        let host = self.clone();
+        let work = tokio::spawn(async move { host.carry_out(request).await });
+        work.await.context("the operation broke off")?
+    }
+
+    async fn carry_out(&self, request: Request) -> Result<Value> {
+        let volume = &self.volume;
+        match request {
+            Request::Status { survey } => {
+                if survey {
+                    self.survey().await?;
+                }
+                reply(self.status())
+            }
+            Request::Inspect { path } => match volume.inspect(path.as_bytes()).await {
+                Err(Error::NotFound) => {
+                    Err(Failure::new(format!("the volume has no file {}", path.display())))
+                }
+                inspected => reply(inspected.context(path.display())?),
+            },
+            Request::Fsck => reply(volume.fsck().await?),
+            Request::Scrub { deep } => reply(volume.scrub(deep).await?),
+            Request::Gc => reply(volume.gc().await?),
+            Request::Replace(backend) => reply(self.pool.replace(&backend).await?),
+            Request::Add(backend) => reply(self.pool.add(&backend).await?),
+            Request::Remove { name } => reply(self.pool.remove(&name).await?),
+            Request::Unmount { lazy, force } => reply(self.unmount(lazy, force).await?),
+        }
+    }
+
+    /// What to show to someone who waits for `request`.
+    pub(super) fn activity(&self, request: &Request) -> Activity {
+        let doing = match request {
+            Request::Unmount { .. } => return self.saving(),
+            Request::Status { .. } => return Activity::Working("asking the backends".into()),
+            Request::Inspect { .. } => return Activity::Working("looking".into()),
+            Request::Fsck => return Activity::Working("reading every shard".into()),
+            Request::Gc => return Activity::Working("collecting".into()),
+            Request::Add(_) => return Activity::Working("adding".into()),
+            Request::Scrub { .. } => "scrubbing",
+            Request::Replace(_) | Request::Remove { .. } => "finding the shards",
+        };
+        self.volume.status().repair.map_or(Activity::Working(doing.into()), Activity::Repairing)
+    }
+
+    pub fn saving(&self) -> Activity {
+        Activity::Saving { unsaved_bytes: self.volume.unsaved_bytes() }
+    }
+
+    pub fn status(&self) -> StatusReply {
+        StatusReply {
+            status: self.volume.status(),
+            mount_point: self.mount_point.as_ref().map(|dir| dir.display().to_string()),
+        }
+    }
+
+    async fn survey(&self) -> Result<()> {
+        if !self.volume.options().background && !self.volume.is_writer() {
+            return Ok(self.volume.survey().await?);
+        }
+        // A host at work knows much already, and a backend that hangs must not hang `status`.
+        let (volume, surveying) = (self.volume.clone(), self.surveying.clone());
+        let bounded = async move {
+            let turn = surveying.lock_owned().await;
+            tokio::spawn(async move { (volume.survey().await, turn).0 }).await
+        };
+        if let Ok(Ok(Err(error))) = tokio::time::timeout(SURVEY_PATIENCE, bounded).await {
+            tracing::debug!("cannot survey the backends: {error}");
+        }
+        Ok(())
+    }
+
+    async fn unmount(&self, lazy: bool, force: bool) -> Result<()> {
+        let dir = self.mount_point.clone().ok_or(Failure::new("the volume is not mounted"))?;
+        if matches!(*self.stage.lock(), Stage::Serving) {
+            // Saving comes first: while it fails, the mount is the only way to the unsaved files.
+            if !force && let Err(error) = self.volume.sync().await {
+                return Err(Failure::new(format!(
+                    "{} stays mounted, because its latest changes cannot be saved: {error}\n\
+                     Mend that and unmount again, or give them up with `umount --force`.",
+                    dir.display()
+                )));
+            }
+            let detach = move || {
+                if lazy {
+                    flush_page_cache(&dir);
+                }
+                mendfs_fuse::unmount(&dir, lazy)
+            };
+            // Before the detaching, which itself sets the closing off.
+            self.may_lose_changes.store(force, Ordering::SeqCst);
+            let detached = spawn_blocking(detach).await.context("cannot unmount")?;
+            detached.inspect_err(|_| self.may_lose_changes.store(false, Ordering::SeqCst))?;
+        } else {
+            self.may_lose_changes.fetch_or(force, Ordering::SeqCst);
+        }
+        self.detached.cancel();
+        let mut closed = self.closed.subscribe();
+        let outcome =
+            closed.wait_for(Option::is_some).await.context("cannot wait for the mount")?;
+        outcome.clone().unwrap_or(Ok(()))
+    }
+
+    pub async fn detached(&self) {
+        self.detached.cancelled().await;
+    }
+
+    pub fn may_lose_changes(&self) -> bool {
+        self.may_lose_changes.load(Ordering::SeqCst)
+    }
+
+    /// One attempt to close the volume.
+    pub async fn close(&self) -> Result<(), Error> {
+        if let stage @ Stage::Serving = &mut *self.stage.lock() {
+            *stage = Stage::Closing;
+        }
+        let _settled = self.pool.settled().await;
+        let closed = self.volume.close().await;
+        closed.inspect_err(|error| *self.stage.lock() = Stage::Stuck(error.to_string()))
+    }
+
+    /// Tells a waiting `umount` how the closing went.
+    pub fn announce(&self, outcome: Result<()>) {
+        self.closed.send_replace(Some(outcome));
+    }
+
+    /// Takes the mount out of the tree, in use or not.
+    pub async fn detach(&self) -> Result<()> {
+        let Some(dir) = self.mount_point.clone() else { return Ok(()) };
+        let detach = move || {
+            mendfs_fuse::unmount(&dir, false).or_else(|_| {
+                flush_page_cache(&dir);
+                mendfs_fuse::unmount(&dir, true)
+            })
+        };
+        Ok(spawn_blocking(detach).await.context("cannot unmount")??)
+    }
+}
+
+/// Has the kernel hand over what programs wrote to files that are still open. Another process asks
+/// for it: a thread of ours that waited on our own mount could not be killed.
+fn flush_page_cache(dir: &Path) {
+    if let Err(error) = std::process::Command::new("sync").arg("-f").arg(dir).output() {
+        tracing::warn!(
+            "cannot run `sync`, so files still open may lose their last writes: {error}"
+        );
+    }
+}
+
+fn reply(value: impl Serialize) -> Result<Value> {
+    serde_json::to_value(value).context("cannot encode the answer")
+}

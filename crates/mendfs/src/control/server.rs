@@ -1,0 +1,76 @@
+//! The answering end of the control socket.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::TaskTracker;
+
+use super::client::other_version;
+use super::host::Host;
+use super::protocol::{Channel, Event, Request};
+use super::socket::Listener;
+use crate::progress::TICK;
+
+/// For the last answers to be sent.
+const FAREWELL_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Server {
+    accepting: JoinHandle<()>,
+    connections: TaskTracker,
+}
+
+impl Server {
+    pub fn start(listener: Listener, host: Arc<Host>) -> Self {
+        let connections = TaskTracker::new();
+        let accepting = tokio::spawn(accept(listener, host, connections.clone()));
+        connections.close();
+        Self { accepting, connections }
+    }
+
+    /// Returns when nobody is connected.
+    pub async fn idle(&self) {
+        self.connections.wait().await;
+    }
+
+    /// Gives up the address, calls `then`, and lets the last answers go out.
+    pub async fn stop(self, then: impl FnOnce()) {
+        self.accepting.abort();
+        let _ = self.accepting.await;
+        then();
+        let _ = timeout(FAREWELL_PATIENCE, self.connections.wait()).await;
+    }
+}
+
+async fn accept(listener: Listener, host: Arc<Host>, connections: TaskTracker) {
+    loop {
+        match listener.accept().await {
+            Ok(stream) => drop(connections.spawn(answer(Channel::new(stream), host.clone()))),
+            Err(error) => {
+                tracing::warn!("the control socket cannot accept a connection: {error}");
+                sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}
+
+async fn answer(mut channel: Channel, host: Arc<Host>) -> io::Result<()> {
+    channel.send(&host.hello()).await?;
+    let request: Request = match channel.receive().await {
+        Err(error) if error.kind() == ErrorKind::InvalidData => {
+            return channel.send(&Event::Done(Err(other_version()))).await;
+        }
+        received => received?,
+    };
+    let work = host.execute(request.clone());
+    tokio::pin!(work);
+    loop {
+        match timeout(TICK, &mut work).await {
+            Ok(outcome) => return channel.send(&Event::Done(outcome)).await,
+            // A client that has left does not stop the work, which still counts as a connection.
+            Err(_) => drop(channel.send(&Event::Progress(host.activity(&request))).await),
+        }
+    }
+}

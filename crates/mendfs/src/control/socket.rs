@@ -1,0 +1,111 @@
+//! The control sockets in the state directory: one for the writer, one for each follower's mount.
+//!
+//! A socket is bound before the volume is opened and removed after it is closed, by the process
+//! that holds the lock beside it. So a caller either reaches the host or may become it.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use tokio::net::{UnixListener, UnixStream};
+
+use crate::failure::{Context, Result};
+
+pub struct Address {
+    state_dir: PathBuf,
+    stem: String,
+}
+
+impl Address {
+    pub fn writer(state_dir: &Path) -> Self {
+        Self { state_dir: state_dir.to_owned(), stem: "control".to_owned() }
+    }
+
+    pub fn follower(state_dir: &Path, mount_point: &Path) -> Self {
+        // FNV-1a: unlike the standard hasher, it is the same in the version that unmounts.
+        let hash = (mount_point.as_os_str().as_bytes().iter())
+            .fold(0xcbf2_9ce4_8422_2325_u64, |hash, &byte| {
+                (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+            });
+        Self { state_dir: state_dir.to_owned(), stem: format!("follower-{hash:016x}") }
+    }
+
+    /// A socket's path may have only 108 bytes, so it is named through its open directory.
+    fn path_through(&self, dir: &File) -> PathBuf {
+        format!("/proc/self/fd/{}/{}.sock", dir.as_raw_fd(), self.stem).into()
+    }
+
+    /// `None` if nobody listens.
+    pub(super) async fn connect(&self) -> Result<Option<UnixStream>> {
+        let connected = async {
+            let dir = File::open(&self.state_dir)?;
+            UnixStream::connect(self.path_through(&dir)).await
+        };
+        match connected.await {
+            Err(error) if is_absence(&error) => Ok(None),
+            other => other.map(Some).context(self.trouble()),
+        }
+    }
+
+    /// `None` if another process has the address.
+    pub fn listen(&self) -> Result<Option<Listener>> {
+        self.try_listen().context(self.trouble())
+    }
+
+    fn try_listen(&self) -> io::Result<Option<Listener>> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.state_dir)?;
+        let lock_path = self.state_dir.join(format!("{}.lock", self.stem));
+        let lock = OpenOptions::new().create(true).append(true).mode(0o600).open(lock_path)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Ok(None),
+            Err(TryLockError::Error(error)) => return Err(error),
+        }
+        let dir = File::open(&self.state_dir)?;
+        let path = self.path_through(&dir);
+        // What a killed host left. If it cannot go, binding says so.
+        let _ = fs::remove_file(&path);
+        let socket = UnixListener::bind(&path)?;
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        Ok(Some(Listener { socket, path, _dir: dir, _lock: lock }))
+    }
+
+    fn trouble(&self) -> String {
+        format!("cannot use the state directory {}", self.state_dir.display())
+    }
+}
+
+/// `WouldBlock` is the full backlog of a host that has long stopped accepting.
+fn is_absence(error: &io::Error) -> bool {
+    use ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, WouldBlock};
+    matches!(error.kind(), NotFound | ConnectionRefused | ConnectionReset | WouldBlock)
+}
+
+pub struct Listener {
+    socket: UnixListener,
+    path: PathBuf,
+    _dir: File,
+    _lock: File,
+}
+
+impl Listener {
+    /// The next connection from this user or from root.
+    pub(super) async fn accept(&self) -> io::Result<UnixStream> {
+        let owner = rustix::process::geteuid().as_raw();
+        loop {
+            let (stream, _) = self.socket.accept().await?;
+            if [owner, 0].contains(&stream.peer_cred()?.uid()) {
+                return Ok(stream);
+            }
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}

@@ -1,0 +1,48 @@
+//! Folders that are made for a command, and go again if it fails.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use crate::failure::{Context, Result};
+
+/// Outermost first.
+#[derive(Default)]
+pub struct NewFolders(Vec<PathBuf>);
+
+impl NewFolders {
+    pub fn make(&mut self, dir: &Path) -> Result<()> {
+        let missing: Vec<_> = dir.ancestors().take_while(|folder| !folder.is_dir()).collect();
+        for folder in missing.into_iter().rev() {
+            // Such as `new/..`, once `new` is there.
+            if folder.is_dir() {
+                continue;
+            }
+            let doing = format!("cannot make the folder {}", folder.display());
+            fs::create_dir(folder).context(&doing)?;
+            self.0.push(folder.to_owned());
+            // A power cut must not take the folder, and with it all that was synced inside.
+            File::open(folder.join("..")).and_then(|parent| parent.sync_all()).context(&doing)?;
+        }
+        Ok(())
+    }
+
+    pub fn keep(mut self) {
+        self.0.clear();
+    }
+}
+
+impl Drop for NewFolders {
+    fn drop(&mut self) {
+        self.0.iter().rev().for_each(|folder| remove_if_fileless(folder));
+    }
+}
+
+/// Never deletes a file: it may be the label of a backend that has joined after all.
+fn remove_if_fileless(folder: &Path) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            remove_if_fileless(&entry.path());
+        }
+    }
+    let _ = fs::remove_dir(folder);
+}

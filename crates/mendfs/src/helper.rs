@@ -1,0 +1,192 @@
+//! What mount(8) and umount(8) expect of the programs that they call, and fstab's options.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::args::{Cli, Mount, Umount, Verb};
+use crate::failure::{Exit, Failure, Result};
+
+/// Passed on to the kernel.
+const KERNEL_FLAGS: &[&str] =
+    &["suid", "nosuid", "dev", "nodev", "exec", "noexec", "noatime", "sync", "dirsync"];
+
+/// Meant for mount(8) or systemd, or true of every mendfs mount.
+const WITHOUT_EFFECT: &[&str] = &[
+    "",
+    "_netdev",
+    "acl",
+    "async",
+    "atime",
+    "auto",
+    "comment",
+    "default_permissions",
+    "defaults",
+    "diratime",
+    "group",
+    "lazytime",
+    "noauto",
+    "nodiratime",
+    "nofail",
+    "nolazytime",
+    "norelatime",
+    "nouser",
+    "owner",
+    "relatime",
+    "rw",
+    "user",
+    "user_xattr",
+    "users",
+];
+
+pub enum Helper {
+    Mount,
+    Umount,
+}
+
+/// Mount a mendfs volume; mount(8) calls this
+#[derive(Parser)]
+#[command(name = "mount.mendfs", version)]
+struct MountLine {
+    config: PathBuf,
+    dir: PathBuf,
+    /// Options, separated by commas
+    #[arg(short, value_delimiter = ',')]
+    options: Vec<String>,
+    /// Ignore unknown options
+    #[arg(short)]
+    sloppy: bool,
+    /// Check the options and mount nothing
+    #[arg(short)]
+    fake: bool,
+    #[command(flatten)]
+    _unused: Unused,
+}
+
+/// Unmount a mendfs volume; umount(8) calls this
+#[derive(Parser)]
+#[command(name = "umount.mendfs", version)]
+struct UmountLine {
+    #[command(flatten)]
+    umount: Umount,
+    #[arg(short = 'r', hide = true)]
+    _remount: bool,
+    #[command(flatten)]
+    _unused: Unused,
+}
+
+#[derive(clap::Args)]
+struct Unused {
+    #[arg(short = 'n', hide = true)]
+    _no_mtab: bool,
+    #[arg(short = 'v', hide = true)]
+    _verbose: bool,
+    #[arg(short = 't', hide = true)]
+    _type: Option<String>,
+}
+
+impl Helper {
+    /// Which helper the program's own name makes it, if any.
+    pub fn invoked(arguments: &[OsString]) -> Option<Self> {
+        match Path::new(arguments.first()?).file_name()?.to_str()?.split_once('.')? {
+            ("mount", _) => Some(Self::Mount),
+            ("umount", _) => Some(Self::Umount),
+            _ => None,
+        }
+    }
+
+    /// The `mendfs` command that does the same, or `None` if there is nothing to do.
+    pub fn translate(&self, arguments: &[OsString]) -> Result<Option<Cli>> {
+        if let Self::Umount = self {
+            let line: UmountLine = parse(arguments)?;
+            return Ok(Some(Cli { config: None, verb: Verb::Umount(line.umount) }));
+        }
+        let MountLine { config, dir, mut options, sloppy, fake, .. } = parse(arguments)?;
+        if sloppy {
+            options.retain(|option| option == "remount" || is_known(option));
+        }
+        let mut mount = Mount { dir, daemon: true, options, ..Mount::default() };
+        apply_options(&mut mount)?;
+        Ok((!fake).then_some(Cli { config: Some(config), verb: Verb::Mount(mount) }))
+    }
+}
+
+fn parse<T: Parser>(arguments: &[OsString]) -> Result<T> {
+    T::try_parse_from(arguments).map_err(|error| match error.use_stderr() {
+        true => Failure::usage(error.to_string().trim_start_matches("error: ")),
+        false => error.exit(),
+    })
+}
+
+/// mount(8) has exit statuses of its own.
+pub fn exit_code(exit: Exit) -> ExitCode {
+    ExitCode::from(match exit {
+        Exit::Fine => 0,
+        Exit::Usage => 1,
+        _ => 32,
+    })
+}
+
+fn is_known(option: &str) -> bool {
+    let key = option.split_once('=').map_or(option, |(key, _)| key);
+    ["ro", "allow_other", "force"].contains(&option)
+        || KERNEL_FLAGS.contains(&option)
+        || WITHOUT_EFFECT.contains(&key)
+        || key.starts_with("x-")
+        || key.starts_with("X-")
+}
+
+/// Turns `-o` into the mount's switches, and leaves in `options` only the kernel's flags.
+pub fn apply_options(mount: &mut Mount) -> Result<()> {
+    if let Some(unknown) = mount.options.iter().find(|option| !is_known(option)) {
+        return Err(Failure::usage(match unknown.as_str() {
+            "remount" => "a mount's options cannot be changed; unmount and mount again".to_owned(),
+            _ => format!(
+                "unknown mount option `{unknown}`; there are ro, allow_other, force, {}, and \
+                 fstab's own such as _netdev and nofail",
+                KERNEL_FLAGS.join(", ")
+            ),
+        }));
+    }
+    let given = |name: &str| mount.options.iter().rposition(|option| option == name);
+    mount.read_only |= given("ro") > given("rw");
+    mount.allow_other |= given("allow_other").is_some();
+    mount.force |= given("force").is_some();
+    mount.options.retain(|option| KERNEL_FLAGS.contains(&option.as_str()));
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn translate(line: &str) -> Result<Mount> {
+        let arguments: Vec<OsString> = line.split(' ').map(Into::into).collect();
+        match Helper::invoked(&arguments).unwrap().translate(&arguments)?.unwrap().verb {
+            Verb::Mount(mount) => Ok(mount),
+            _ => panic!("not a mount"),
+        }
+    }
+
+    #[test]
+    fn an_fstab_line_becomes_a_background_mount() {
+        let mount = translate(
+            "/sbin/mount.mendfs /c.toml /mnt -n -o rw,_netdev,nofail,x-systemd.after=a,user=me \
+             -o noexec,allow_other,ro",
+        )
+        .unwrap();
+        assert!(mount.daemon && mount.read_only && mount.allow_other && !mount.force);
+        assert_eq!(mount.options, ["noexec"]);
+        assert!(!translate("mount.mendfs c d -o ro,rw").unwrap().read_only);
+    }
+
+    #[test]
+    fn an_unknown_option_is_named_unless_sloppy() {
+        let failure = translate("mount.mendfs c d -o alow_other").err().unwrap();
+        assert!(failure.message.contains("`alow_other`"));
+        assert!(translate("mount.mendfs c d -s -o alow_other").unwrap().options.is_empty());
+        assert!(translate("mount.mendfs c d -s -o remount,ro").is_err());
+    }
+}

@@ -1,0 +1,110 @@
+//! `[metrics] listen`: Prometheus metrics, a health check and a page. All three only show what the
+//! mount already knows, so looking costs no request to a backend.
+
+mod chart;
+mod metrics;
+mod page;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::response::{Html, IntoResponse};
+use axum::routing::get;
+use axum::{Json, Router};
+use mendfs_volume::Health;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::time::sleep;
+
+use crate::control::Host;
+use crate::report::{Invocation, Overview};
+use chart::Chart;
+
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+const BIND_RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+struct Monitor {
+    host: Arc<Host>,
+    invocation: Invocation,
+    chart: Mutex<Chart>,
+}
+
+impl Monitor {
+    fn overview(&self) -> Overview {
+        Overview::new(self.host.status(), &self.invocation)
+    }
+
+    fn sample(&self) {
+        let mut chart = self.chart.lock();
+        let status = self.host.volume.status();
+        chart.observe(status.repair.as_ref(), status.repaired.repaired_bytes);
+    }
+}
+
+/// Serves until the process ends. An address that is taken is no reason to withhold the files: it
+/// draws the returned warning, and is tried again.
+pub async fn start(address: SocketAddr, host: Arc<Host>, invocation: Invocation) -> Option<String> {
+    let monitor = Arc::new(Monitor { host, invocation, chart: Mutex::default() });
+    let routes = Router::new()
+        .route("/", get(show_page))
+        .route("/metrics", get(show_metrics))
+        .route("/health", get(show_health))
+        .route("/status.json", get(show_status))
+        .with_state(monitor.clone());
+    let mut bound = TcpListener::bind(address).await;
+    let warning = (bound.as_ref().err())
+        .map(|error| format!("no metrics until {address} can be listened on: {error}"));
+    tokio::spawn(async move {
+        let listener = loop {
+            if let Ok(listener) = bound {
+                break listener;
+            }
+            sleep(BIND_RETRY_INTERVAL).await;
+            bound = TcpListener::bind(address).await;
+        };
+        tracing::info!("metrics are at http://{}/", listener.local_addr().unwrap_or(address));
+        if let Err(error) = axum::serve(listener, routes).await {
+            tracing::error!("the metrics server has stopped: {error}");
+        }
+    });
+    tokio::spawn(async move {
+        loop {
+            monitor.sample();
+            sleep(SAMPLE_INTERVAL).await;
+        }
+    });
+    warning
+}
+
+type Shared = State<Arc<Monitor>>;
+
+async fn show_page(State(monitor): Shared) -> impl IntoResponse {
+    monitor.sample();
+    let html = page::render(&monitor.overview(), &monitor.chart.lock());
+    let policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
+    ([(CONTENT_SECURITY_POLICY, policy)], Html(html))
+}
+
+async fn show_metrics(State(monitor): Shared) -> impl IntoResponse {
+    metrics::render(&monitor.host.volume.status())
+        .map(|text| ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+        .map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+}
+
+/// A degraded volume passes: it does its whole job, and restarting it would not help.
+async fn show_health(State(monitor): Shared) -> impl IntoResponse {
+    let health = monitor.host.volume.status().health;
+    let code = match health {
+        Health::Healthy | Health::Degraded => StatusCode::OK,
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    (code, format!("{health}\n"))
+}
+
+async fn show_status(State(monitor): Shared) -> impl IntoResponse {
+    Json(monitor.overview())
+}

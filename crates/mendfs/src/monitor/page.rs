@@ -1,0 +1,104 @@
+//! The page: one document with no script, which loads nothing else and reloads itself.
+
+use mendfs_volume::RepairTotals;
+
+use super::chart::Chart;
+use crate::report::words::{self, bytes};
+use crate::report::{Overview, Table};
+use crate::terminal::printable;
+
+const STYLE: &str = include_str!("page.css");
+
+/// An element around text. This is the only way in for names, paths and error messages.
+fn text(tag: &str, class: &str, content: &str) -> String {
+    let escaped =
+        printable(content).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    element(tag, class, [escaped])
+}
+
+fn element(tag: &str, class: &str, children: impl IntoIterator<Item = String>) -> String {
+    let class = if class.is_empty() { String::new() } else { format!(r#" class="{class}""#) };
+    format!("<{tag}{class}>{}</{tag}>", String::from_iter(children))
+}
+
+/// Nothing, if there is nothing to put in it.
+fn section(title: &str, children: impl IntoIterator<Item = String>) -> String {
+    match String::from_iter(children) {
+        body if body.is_empty() => body,
+        body => element("section", "", [text("h2", "", title), body]),
+    }
+}
+
+pub fn render(overview: &Overview, chart: &Chart) -> String {
+    let status = &overview.status;
+    let health = status.health.to_string();
+    let banner =
+        [text("h1", "", &format!("mendfs: {health}")), text("p", "", &words::diagnosis(status))];
+    let steps = overview
+        .next
+        .iter()
+        .flat_map(|step| [text("p", "", &step.why), text("pre", "", &step.command)]);
+    let facts = overview
+        .facts()
+        .into_iter()
+        .flat_map(|(label, fact)| [text("dt", "", label), text("dd", "", &fact)]);
+    let details = overview.details().into_iter().map(|detail| text("p", "detail", &detail));
+    let drawing =
+        chart.svg().unwrap_or_else(|| text("p", "", "Nothing has needed repair since mounting."));
+    let main = [
+        element("header", &health, banner),
+        section("What to do next", steps),
+        section("Lost files", overview.lost_files().iter().map(|file| text("p", "file", file))),
+        section("Volume", [element("dl", "", facts)]),
+        section("Backends", std::iter::once(backends(overview)).chain(details)),
+        section("Repair", [drawing, reads(&status.repaired)]),
+    ];
+    format!(
+        r#"<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width">
+<meta http-equiv="refresh" content="5">
+<link rel="icon" href="data:,">
+<title>mendfs: {health}</title>
+<style>{STYLE}</style>
+{}
+</html>
+"#,
+        element("main", "", main)
+    )
+}
+
+fn backends(overview: &Overview) -> String {
+    let Table { headings, figures, rows } = overview.backends();
+    let cell = |tag, column, content: &str| {
+        text(tag, if figures.contains(&column) { "figure" } else { "" }, content)
+    };
+    let head = element(
+        "tr",
+        "",
+        headings.iter().zip(0..).map(|(heading, column)| cell("th", column, heading)),
+    );
+    let body = rows.iter().zip(&overview.status.backends).map(|(row, backend)| {
+        let cells = row.iter().zip(0..).map(|(content, column)| cell("td", column, content));
+        element("tr", &backend.state.to_string(), cells)
+    });
+    element("div", "wide", [element("table", "", std::iter::once(head).chain(body))])
+}
+
+/// Two bars: what the repairs read, and what they would have.
+fn reads(totals: &RepairTotals) -> String {
+    let most = totals.read_bytes.max(totals.full_decode_bytes);
+    if most == 0 {
+        return String::new();
+    }
+    let bar = |label: &str, read_bytes: u64| {
+        let bar = format!(r#"<progress max="{most}" value="{read_bytes}"></progress>"#);
+        [text("span", "", label), bar, text("span", "figure", &bytes(read_bytes))]
+    };
+    let bars = [
+        bar("mendfs read", totals.read_bytes),
+        bar("Reed-Solomon would have", totals.full_decode_bytes),
+    ];
+    element("div", "reads", bars.into_iter().flatten())
+}

@@ -1,0 +1,109 @@
+//! What to do next, as commands that can be pasted.
+
+use std::borrow::Cow;
+
+use mendfs_config::Config;
+use mendfs_volume::{BackendState, Health, Status};
+use serde::Serialize;
+
+use super::words::names;
+
+/// How to call `mendfs` so that it finds this volume.
+#[derive(Clone)]
+pub struct Invocation(String);
+
+impl Invocation {
+    /// For the user at this shell: without `-c` if the config is found anyway.
+    pub fn of(config: &Config) -> Self {
+        match mendfs_config::find(None).ok().and_then(|found| std::path::absolute(found).ok()) {
+            Some(found) if found == config.path => Self("mendfs".to_owned()),
+            _ => Self::anywhere(config),
+        }
+    }
+
+    pub fn anywhere(config: &Config) -> Self {
+        Self(format!("mendfs -c {}", quote(&config.path.to_string_lossy())))
+    }
+
+    pub fn command(&self, words: &[&str]) -> String {
+        words.iter().fold(self.0.clone(), |line, word| line + " " + &quote(word))
+    }
+}
+
+pub fn quote(word: &str) -> Cow<'_, str> {
+    // Only a NUL cannot be quoted, and no path or name holds one.
+    shlex::try_quote(word).unwrap_or(Cow::Borrowed("''"))
+}
+
+#[derive(Serialize)]
+pub struct Step {
+    pub why: String,
+    pub command: String,
+}
+
+/// The most urgent comes first.
+pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
+    let mut steps = Vec::new();
+    let mut advise = |why: &str, words: &[&str]| {
+        steps.push(Step { why: why.to_owned(), command: invocation.command(words) });
+    };
+    let offline = names(status, BackendState::Offline);
+    let idle = status.repair.is_none();
+
+    if status.health == Health::DataLost && !offline.is_empty() {
+        let why = "Bring the offline backends back before anything else: the unreadable files may \
+                   return with them. To see what ails them:";
+        advise(why, &["doctor"]);
+    } else if status.health == Health::DataLost {
+        advise(
+            "Delete the lost files, or restore them from a backup. Then check the rest:",
+            &["fsck"],
+        );
+    } else {
+        for name in &offline {
+            let why = format!(
+                "Bring {name} back, and a mount catches it up by itself. If it is gone for good, \
+                 put an empty backend in its place:"
+            );
+            advise(&why, &["replace", name, "NEW_URL"]);
+        }
+    }
+    let full = names(status, BackendState::Full);
+    if !full.is_empty() {
+        advise(
+            &format!("Make room on {}: delete files or add a backend, and then:", full.join(", ")),
+            &["gc"],
+        );
+    }
+    let slow = names(status, BackendState::Slow);
+    if !slow.is_empty() {
+        advise(
+            &format!("Reads go round {} for now. To find the cause:", slow.join(", ")),
+            &["doctor"],
+        );
+    }
+    for name in names(status, BackendState::Draining).into_iter().filter(|_| idle) {
+        advise(&format!("The removal of {name} was interrupted. To finish it:"), &["remove", name]);
+    }
+    for backend in status.backends.iter().filter(|backend| backend.state == BackendState::Unused) {
+        let why = format!(
+            "{} is in the config but not in the volume. Delete it there, or:",
+            backend.name
+        );
+        advise(&why, &["add", &backend.name, &backend.url]);
+    }
+    let mendable = (status.backends.iter())
+        .any(|backend| backend.missing_shards > 0 && backend.state == BackendState::Online);
+    let unexplained = status.health == Health::Degraded
+        && offline.is_empty()
+        && full.is_empty()
+        && slow.is_empty();
+    if idle && (mendable || unexplained) && status.health != Health::DataLost {
+        advise("A mount mends what is missing by itself. To do it now:", &["scrub"]);
+    }
+    if status.health == Health::ReadOnly && offline.is_empty() && full.is_empty() {
+        let why = "If another host has taken the volume, unmount it here. To take it back:";
+        advise(why, &["mount", "--force", "DIR"]);
+    }
+    steps
+}

@@ -1,0 +1,131 @@
+//! `status`, as the terminal, the JSON and the page all show it.
+
+use mendfs_volume::{BackendStatus, Status};
+use serde::Serialize;
+
+use super::advice::{Invocation, Step, steps};
+use super::table::Table;
+use super::words::{self, bytes, count};
+use crate::control::StatusReply;
+
+const MOST_FILES_SHOWN: usize = 20;
+
+#[derive(Serialize)]
+pub struct Overview {
+    #[serde(flatten)]
+    pub status: Status,
+    pub mount_point: Option<String>,
+    pub next: Vec<Step>,
+}
+
+impl Overview {
+    pub fn new(StatusReply { status, mount_point }: StatusReply, invocation: &Invocation) -> Self {
+        Self { next: steps(&status, invocation), status, mount_point }
+    }
+
+    /// Each under its label.
+    pub fn facts(&self) -> Vec<(&'static str, String)> {
+        let status = &self.status;
+        let Status { data, parity, code, write_quorum, space, .. } = status;
+        let mut facts =
+            Vec::from_iter(status.read_only_reason.clone().map(|reason| ("writes", reason)));
+        facts.push((
+            "volume",
+            format!("{data}+{parity} {code}, write quorum {write_quorum}, id {}", status.volume),
+        ));
+        facts.push((
+            "mounted",
+            match (&self.mount_point, status.unsaved_bytes) {
+                (None, _) => "not for writing on this host".to_owned(),
+                (Some(dir), 0) => dir.clone(),
+                (Some(dir), unsaved) => format!("{dir}, with {} not yet saved", bytes(unsaved)),
+            },
+        ));
+        let (used, free) = (bytes(space.used_bytes), bytes(space.free_bytes));
+        let holding =
+            format!("{} in {}", count(space.files, "inode"), count(status.stripes, "stripe"));
+        facts.push(("space", format!("{used} used, {free} free; {holding}")));
+        let (last, last_deep) = (words::ago(status.last_scrub), words::ago(status.last_deep_scrub));
+        facts.push(("scrubbed", format!("{last}; deeply: {last_deep}")));
+        if let Some(progress) = &status.repair {
+            let shards =
+                format!("{} of {}", progress.done_shards, count(progress.total_shards, "shard"));
+            facts.push(("repair", format!("{}; {shards}", words::progress(progress))));
+        }
+        if status.repaired.repaired_shards > 0 {
+            facts.push((
+                "repaired",
+                format!("{} since mounting", words::repaired(&status.repaired)),
+            ));
+            facts.push(("read", words::repair_reads(&status.repaired)));
+        }
+        facts
+    }
+
+    pub fn backends(&self) -> Table {
+        let row = |backend: &BackendStatus| {
+            vec![
+                backend.name.clone(),
+                backend.state.to_string(),
+                bytes(backend.stored_bytes),
+                backend.free_bytes.map_or("-".to_owned(), bytes),
+                backend.missing_shards.to_string(),
+                backend.read_errors.to_string(),
+                backend.write_errors.to_string(),
+                backend.checksum_errors.to_string(),
+                backend.url.clone(),
+            ]
+        };
+        Table {
+            headings: &[
+                "Name", "State", "Stored", "Free", "Missing", "Read", "Write", "Cksum", "URL",
+            ],
+            figures: 2..8,
+            rows: self.status.backends.iter().map(row).collect(),
+        }
+    }
+
+    /// What ails each backend that has something to say.
+    pub fn details(&self) -> Vec<String> {
+        let detail = |backend: &BackendStatus| {
+            Some(format!("{}: {}", backend.name, backend.detail.as_ref()?))
+        };
+        self.status.backends.iter().filter_map(detail).collect()
+    }
+
+    pub fn lost_files(&self) -> Vec<String> {
+        let lost = &self.status.lost_files;
+        let mut shown: Vec<_> = lost.iter().take(MOST_FILES_SHOWN).cloned().collect();
+        if lost.len() > shown.len() {
+            shown.push(format!("and {} more, which fsck lists", lost.len() - shown.len()));
+        }
+        shown
+    }
+
+    pub fn lines(&self) -> Vec<String> {
+        let facts = std::iter::once(("health", words::health(&self.status))).chain(self.facts());
+        let mut lines: Vec<_> = facts.map(|(label, text)| format!("{label:>8}: {text}")).collect();
+        lines.push(String::new());
+        lines.extend(self.backends().lines());
+        let mut section = |title: &str, items: Vec<String>| {
+            if !items.is_empty() {
+                lines.extend([String::new(), title.to_owned()]);
+                lines.extend(items.iter().map(|item| format!("  {item}")));
+            }
+        };
+        section("errors:", self.details());
+        section("lost files:", self.lost_files());
+        let steps =
+            self.next.iter().flat_map(|step| [step.why.clone(), format!("  {}", step.command)]);
+        section("next:", steps.collect());
+        if self.next.is_empty() {
+            let waiting = self.status.repair.is_some();
+            lines.push(String::new());
+            lines.push(format!(
+                "next: {}",
+                if waiting { "wait for the repair" } else { "nothing to do" }
+            ));
+        }
+        lines
+    }
+}

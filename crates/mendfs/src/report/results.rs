@@ -1,0 +1,154 @@
+//! What each verb says when it is done.
+
+use mendfs_code::Code;
+use mendfs_volume::{FsckReport, GcReport, Geometry, Health, Inspection, Kind, ScrubReport};
+
+use super::advice::Invocation;
+use super::table::Table;
+use super::words::{self, bytes, count};
+
+pub fn scrub(report: &ScrubReport, invocation: &Invocation) -> Vec<String> {
+    let mut lines = Vec::new();
+    if report.totals.repaired_shards > 0 {
+        lines.push(format!("Repaired {}.", words::repaired(&report.totals)));
+        lines.push(format!("Read {}.", words::repair_reads(&report.totals)));
+    }
+    if report.repaired_metadata > 0 {
+        lines.push(format!("Restored {}.", count(report.repaired_metadata, "metadata object")));
+    }
+    if lines.is_empty() {
+        let fine = report.health == Health::Healthy;
+        lines.push(
+            if fine { "Nothing needed repair." } else { "Nothing could be repaired." }.to_owned(),
+        );
+    }
+    if report.degraded_stripes > 0 {
+        lines.push(format!(
+            "Shards are still missing from {}.",
+            count(report.degraded_stripes, "stripe")
+        ));
+    }
+    lines.extend(report.lost_files.iter().map(|file| format!("lost: {file}")));
+    lines.push(verdict(report.health, invocation));
+    lines
+}
+
+pub fn removal(name: &str, report: &ScrubReport) -> Vec<String> {
+    let moved = words::repaired(&report.totals);
+    vec![format!("Moved {moved} and removed {name}. What is left on it may be deleted.")]
+}
+
+pub fn fsck(report: &FsckReport, invocation: &Invocation) -> Vec<String> {
+    let kinds = [
+        ("problem", &report.problems),
+        ("damaged but readable", &report.damaged_files),
+        ("lost", &report.lost_files),
+    ];
+    let mut lines = Vec::new();
+    for (kind, items) in kinds {
+        lines.extend(items.iter().map(|item| format!("{kind}: {item}")));
+    }
+    let (files, stripes) = (count(report.files, "file"), count(report.stripes, "stripe"));
+    lines.push(format!(
+        "Checked {files} and {stripes}: {}.",
+        count(report.problems.len() as u64, "problem")
+    ));
+    lines.push(match report.health {
+        Health::Healthy if report.problems.is_empty() => verdict(report.health, invocation),
+        _ => format!("To mend what can be mended: {}", invocation.command(&["scrub", "--deep"])),
+    });
+    lines
+}
+
+fn verdict(health: Health, invocation: &Invocation) -> String {
+    let state = match health {
+        Health::Healthy => return "The volume is healthy.".to_owned(),
+        Health::DataLost => "Data is lost".to_owned(),
+        other => format!("The volume is still {other}"),
+    };
+    format!("{state}; see `{}`.", invocation.command(&["status"]))
+}
+
+pub fn gc(report: &GcReport) -> Vec<String> {
+    vec![format!(
+        "Freed {}: deleted {} and {}, rewrote {}.",
+        bytes(report.freed_bytes),
+        count(report.deleted_stripes, "stripe"),
+        count(report.deleted_objects, "object"),
+        count(report.rewritten_stripes, "stripe"),
+    )]
+}
+
+pub fn inspection(file: &Inspection) -> Vec<String> {
+    let mut lines = vec![format!(
+        "{} in {}",
+        count(file.size, "byte"),
+        count(file.stripes.len() as u64, "stripe")
+    )];
+    for stripe in &file.stripes {
+        let rows = stripe.shards.iter().map(|shard| {
+            let (index, size) = (shard.index.to_string(), shard.bytes.to_string());
+            vec![index, size, shard.role.clone(), shard.backend.clone(), shard.key.clone()]
+        });
+        let headings = &["Shard", "Bytes", "Role", "Backend", "Key"];
+        lines.extend([String::new(), format!("stripe {}, {}", stripe.id, bytes(stripe.bytes))]);
+        lines.extend(Table { headings, figures: 0..2, rows: rows.collect() }.lines());
+    }
+    lines
+}
+
+/// The new volume, and what its code costs beside the others.
+pub fn creation(geometry: Geometry, backends: usize) -> Vec<String> {
+    let (data, parity) = (geometry.data(), geometry.parity());
+    let overhead = geometry.shards() as f64 / data as f64;
+    let mut rows = Vec::new();
+    for kind in [Kind::Base, Kind::Layered] {
+        if let Ok(other) = Geometry::new(data, parity, kind) {
+            let (shards, requests) = repair_cost(other);
+            let name = format!("{kind}{}", if kind == geometry.kind() { " (chosen)" } else { "" });
+            rows.push(vec![name, format!("{shards:.2}"), format!("{requests:.1}")]);
+        }
+    }
+    rows.push(vec!["Reed-Solomon".to_owned(), format!("{data}.00"), format!("{data}.0")]);
+    let mut lines = vec![
+        format!(
+            "Made a {geometry} volume on {backends} backends. Any {parity} may be lost, and files \
+             take {overhead:.2} times their size."
+        ),
+        "Rebuilding a backend costs, for each of its shards:".to_owned(),
+    ];
+    lines.extend(
+        Table { headings: &["Code", "Shards read", "Requests"], figures: 1..3, rows }.lines(),
+    );
+    lines
+}
+
+/// Shards read and requests sent to rebuild one shard, averaged over all roles.
+fn repair_cost(geometry: Geometry) -> (f64, f64) {
+    let code = Code::new(geometry);
+    let (mut symbols, mut requests) = (0, 0);
+    for lost in 0..geometry.shards() {
+        if let Some(plan) = code.repair_plan(lost) {
+            symbols += plan.inputs().len();
+            requests += (0..geometry.shards()).map(|helper| plan.runs(helper).len()).sum::<usize>();
+        } else {
+            symbols += geometry.data() * geometry.alpha();
+            requests += geometry.data();
+        }
+    }
+    let roles = geometry.shards() as f64;
+    (symbols as f64 / geometry.alpha() as f64 / roles, requests as f64 / roles)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_costs_are_those_of_the_code() {
+        let cost = |data, parity, kind| repair_cost(Geometry::new(data, parity, kind).unwrap());
+        assert_eq!(cost(4, 2, Kind::Base), (3.0, 5.5));
+        assert_eq!(cost(4, 2, Kind::Layered).0, 2.5);
+        assert_eq!(cost(8, 4, Kind::Base).0, 4.5);
+    }
+}

@@ -1,0 +1,111 @@
+//! Figures as people read them.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use mendfs_volume::{BackendState, Health, Progress, RepairTotals, Status};
+
+pub fn bytes(bytes: u64) -> String {
+    indicatif::BinaryBytes(bytes).to_string()
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// In its two largest units.
+pub fn duration(seconds: u64) -> String {
+    match seconds {
+        0..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        3600..86_400 => format!("{}h {}m", seconds / 3600, seconds % 3600 / 60),
+        _ => format!("{}d {}h", seconds / 86_400, seconds % 86_400 / 3600),
+    }
+}
+
+pub fn ago(unix_seconds: Option<u64>) -> String {
+    let Some(then) = unix_seconds else { return "never".to_owned() };
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO);
+    format!("{} ago", duration(now.as_secs().saturating_sub(then)))
+}
+
+pub fn fraction(progress: &Progress) -> f64 {
+    (progress.done_bytes as f64 / progress.total_bytes.max(1) as f64).min(1.0)
+}
+
+pub fn progress(progress: &Progress) -> String {
+    let Progress { done_bytes, total_bytes, elapsed_seconds, .. } = *progress;
+    let done = format!("{:.0}% of {}", (fraction(progress) * 100.0).floor(), bytes(total_bytes));
+    if done_bytes == 0 || elapsed_seconds <= 0.0 {
+        return format!("{done}, starting");
+    }
+    let rate = done_bytes as f64 / elapsed_seconds;
+    let left = (total_bytes.saturating_sub(done_bytes) as f64 / rate).ceil() as u64;
+    format!("{done} at {}/s, {} left", bytes(rate as u64), duration(left))
+}
+
+pub fn repaired(totals: &RepairTotals) -> String {
+    format!("{} ({})", count(totals.repaired_shards, "shard"), bytes(totals.repaired_bytes))
+}
+
+pub fn repair_reads(totals: &RepairTotals) -> String {
+    format!(
+        "{} in {}, where Reed-Solomon would have read {}",
+        bytes(totals.read_bytes),
+        count(totals.read_requests, "request"),
+        bytes(totals.full_decode_bytes)
+    )
+}
+
+pub fn health(status: &Status) -> String {
+    format!("{}: {}", status.health, diagnosis(status))
+}
+
+/// Why the health is what it is, and how much more the volume can take.
+pub fn diagnosis(status: &Status) -> String {
+    let mut facts = Vec::new();
+    if !status.lost_files.is_empty() {
+        facts.push(format!("{} cannot be read", count(status.lost_files.len() as u64, "file")));
+    }
+    for state in [BackendState::Offline, BackendState::Full, BackendState::Slow] {
+        match names(status, state).as_slice() {
+            [] => {}
+            [name] => facts.push(format!("{name} is {state}")),
+            names => facts.push(format!("{} are {state}", names.join(", "))),
+        }
+    }
+    if status.degraded_stripes > 0 {
+        let stripes = count(status.stripes, "stripe");
+        facts.push(format!("shards are missing from {} of {stripes}", status.degraded_stripes));
+    }
+    match (status.health, status.may_fail) {
+        (Health::DataLost, _) => {}
+        (_, 0) => facts.push("no further backend may fail".to_owned()),
+        (Health::Healthy, spare) => {
+            facts.push(format!("any {} may fail", count(spare as u64, "backend")))
+        }
+        (_, spare) => facts.push(format!("{} may fail", count(spare as u64, "more backend"))),
+    }
+    facts.join("; ")
+}
+
+pub fn names(status: &Status, state: BackendState) -> Vec<&str> {
+    let backends = status.backends.iter().filter(|backend| backend.state == state);
+    backends.map(|backend| backend.name.as_str()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn progress_has_the_rate_and_the_time_left() {
+        let at = |done_bytes: u64| {
+            let json = serde_json::json!({ "done_shards": 0, "total_shards": 0, "done_bytes": done_bytes,
+                "total_bytes": 1 << 30, "elapsed_seconds": 64.0 });
+            progress(&serde_json::from_value(json).unwrap())
+        };
+        assert_eq!(at(0), "0% of 1.00 GiB, starting");
+        assert_eq!(at(256 << 20), "25% of 1.00 GiB at 4.00 MiB/s, 3m 12s left");
+        assert_eq!(at(2 << 30), "100% of 1.00 GiB at 32.00 MiB/s, 0s left");
+    }
+}

@@ -1,0 +1,74 @@
+//! All that is printed passes through here, so that a file's name or a server's reply can neither
+//! steer the terminal nor pose as a line of ours.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use crate::failure::{Context, Result};
+
+/// Spells out control characters, and those that reorder the text around them.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
+}
+
+/// Writes a result to standard output. A reader that has seen enough and left is no error.
+pub fn print_bytes(bytes: &[u8]) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match out.write_all(bytes).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
+    }
+}
+
+pub fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
+    let text: String = lines.into_iter().map(|line| printable(line.as_ref()) + "\n").collect();
+    print_bytes(text.as_bytes())
+}
+
+pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    let json = serde_json::to_string_pretty(value).context("cannot write JSON")?;
+    // JSON leaves DEL and the C1 controls as they are; a terminal does not.
+    let mut text = String::with_capacity(json.len() + 1);
+    for c in json.chars().chain(['\n']) {
+        match c {
+            '\u{7f}'..='\u{9f}' => text += &format!("\\u{:04x}", u32::from(c)),
+            _ => text.push(c),
+        }
+    }
+    print_bytes(text.as_bytes())
+}
+
+/// One line on standard error, which may be gone by now.
+pub fn note(line: impl Display) {
+    let _ = io::stderr().write_all((printable(&line.to_string()) + "\n").as_bytes());
+}
+
+pub fn warn(line: impl Display) {
+    note(format_args!("warning: {line}"));
+}
+
+/// Later lines of a message are indented, to show that they belong to the first.
+pub fn complain(message: &str) {
+    for (number, line) in message.lines().enumerate() {
+        note(format_args!("{}{line}", if number == 0 { "mendfs: " } else { "  " }));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::printable;
+
+    #[test]
+    fn only_what_steers_a_terminal_is_spelled_out() {
+        assert_eq!(printable("café 'x' \"y\" 日本"), "café 'x' \"y\" 日本");
+        assert_eq!(printable("a\n\x1b[2J\u{9b}\u{202e}"), r"a\n\u{1b}[2J\u{9b}\u{202e}");
+    }
+}

@@ -1,0 +1,74 @@
+//! `mount -d`: the program starts itself again, and the child reports on its standard output, in
+//! one line of JSON, how the mounting went.
+
+use std::process::Stdio;
+
+use mendfs_config::Config;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
+use crate::failure::{Context, Failure, Result};
+use crate::progress::{Activity, Meter, watch};
+use crate::{args, logging, terminal};
+
+pub struct Daemon {
+    /// Dropping it leaves the process running.
+    pub process: Child,
+    pub warnings: Vec<String>,
+}
+
+/// Returns once the mount serves. `args.dir` is absolute.
+pub async fn spawn(config: &Config, args: &args::Mount) -> Result<Daemon> {
+    let switches = [
+        ("--read-only", args.read_only),
+        ("--allow-other", args.allow_other),
+        ("--force", args.force && !args.read_only),
+    ];
+    let mut process = Command::new(std::env::current_exe().context("cannot find this program")?)
+        .arg0("mendfs")
+        .arg("-c")
+        .arg(&config.path)
+        .args(["mount", "--detached"])
+        .args(switches.iter().filter(|(_, on)| *on).map(|(switch, _)| switch))
+        .args(args.options.iter().flat_map(|flag| ["-o", flag]))
+        .arg(&args.dir)
+        .current_dir("/")
+        // It must keep none of the caller's pipes, or `$(mendfs mount -d …)` would never end.
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .context("cannot start the background process")?;
+
+    let mut line = String::new();
+    if let Some(output) = process.stdout.take() {
+        let mut meter = Meter::default();
+        let mounting = Activity::Working("mounting".into());
+        let heard =
+            watch(BufReader::new(output).read_line(&mut line), || meter.show(&mounting)).await;
+        heard.context("cannot hear from the background process")?;
+    }
+    let failure = match serde_json::from_str(&line) {
+        Ok(Ok(warnings)) => return Ok(Daemon { process, warnings }),
+        Ok(Err(failure)) => Some(failure),
+        Err(_) => None,
+    };
+    let status = process.wait().await.context("cannot wait for the background process")?;
+    Err(failure.unwrap_or_else(|| {
+        let log = logging::path(&config.options.state_dir);
+        Failure::new(format!("the background process ended ({status}); see {}", log.display()))
+    }))
+}
+
+/// In the child: signals from the terminal no longer reach it.
+pub fn leave_terminal() {
+    // This fails only in a group's leader, which a fresh child is not.
+    let _ = rustix::process::setsid();
+}
+
+/// In the child. If the parent is gone there is nobody to tell, and the mount goes on.
+pub fn report(started: Result<&Vec<String>, &Failure>) {
+    if let Ok(line) = serde_json::to_string(&started) {
+        let _ = terminal::print_bytes((line + "\n").as_bytes());
+    }
+}

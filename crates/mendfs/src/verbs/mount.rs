@@ -1,0 +1,252 @@
+//! `mount`: opens the volume, serves it until it is unmounted or told to stop, and saves it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mendfs_config::Config;
+use mendfs_fuse::{Mount, MountOptions};
+use mendfs_volume::{Access, Health, Volume};
+use sd_notify::NotifyState;
+use tokio::time::{sleep, timeout};
+
+use super::daemon;
+use crate::control::{Address, Host, Listener, Reached, Server, Stage, reach};
+use crate::failure::{Exit, Failure, Result};
+use crate::progress::{Meter, TICK, watch};
+use crate::report::{Invocation, words};
+use crate::signals::StopSignals;
+use crate::{args, helper, logging, monitor, terminal};
+
+/// For a verb that has the volume to finish, or a mount to notice that it was unmounted.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(10);
+/// For the kernel to let go of a detached mount, which it does not while files are open.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
+const CLOSE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// What systemd is asked to allow from now on, each time that the saving has advanced.
+const STOP_EXTENSION_MICROS: u32 = 90_000_000;
+
+pub async fn run(given: Option<&Path>, mut args: args::Mount) -> Result<Exit> {
+    if args.detached {
+        daemon::leave_terminal();
+    }
+    let prepared = prepare(given, &mut args);
+    if args.daemon {
+        daemon::spawn(&prepared?, &args).await?.warnings.iter().for_each(terminal::warn);
+        return Ok(Exit::Fine);
+    }
+    let started = async { Session::start(&prepared?, &args).await }.await;
+    if args.detached {
+        daemon::report(started.as_ref().map(|session| &session.warnings));
+    }
+    let served = async { started?.serve().await }.await;
+    if let (true, Err(failure)) = (args.detached, &served) {
+        tracing::error!("{}", failure.message);
+    }
+    served.map(|()| Exit::Fine)
+}
+
+/// The checks that come before anything is changed.
+fn prepare(given: Option<&Path>, args: &mut args::Mount) -> Result<Config> {
+    helper::apply_options(args)?;
+    let config = super::load(given)?;
+    config.locations()?;
+    args.dir = mendfs_fuse::prepare(&args.dir)?;
+    // The mount would wait for itself, for ever.
+    let folders = config.backends.iter().filter_map(|backend| backend.directory());
+    for needed in folders.chain([config.options.state_dir.as_path(), &config.path]) {
+        let real = needed.ancestors().find_map(|part| part.canonicalize().ok());
+        if needed.starts_with(&args.dir) || real.is_some_and(|real| real.starts_with(&args.dir)) {
+            return Err(Failure::usage(format!(
+                "a mount at {} would hide {}, which it needs; choose another mount point",
+                args.dir.display(),
+                needed.display()
+            )));
+        }
+    }
+    Ok(config)
+}
+
+struct Session {
+    host: Arc<Host>,
+    mount: Mount,
+    server: Server,
+    signals: StopSignals,
+    warnings: Vec<String>,
+}
+
+impl Session {
+    async fn start(config: &Config, args: &args::Mount) -> Result<Self> {
+        let mut signals = StopSignals::catch()?;
+        let (listener, volume) = tokio::select! {
+            opened = open(config, args) => opened?,
+            () = signals.received() => return Err(Failure::new("interrupted before it was mounted")),
+        };
+        let mut options = MountOptions::default();
+        options.read_only = args.read_only;
+        options.allow_other = args.allow_other;
+        options.source = config.path.display().to_string();
+        options.flags = args.options.clone();
+        let mount = match Mount::new(volume.clone(), &args.dir, &options) {
+            Ok(mount) => mount,
+            Err(error) => {
+                if let Err(error) = volume.close().await {
+                    tracing::warn!("cannot close the volume: {error}");
+                }
+                return Err(error.into());
+            }
+        };
+        let host = Host::new(volume, config, Some(&args.dir));
+        let server = Server::start(listener, host.clone());
+
+        let invocation = Invocation::of(config);
+        let mut warnings = Vec::from_iter(health_warning(&host.volume, &invocation));
+        if let Some(address) = config.metrics_listen {
+            warnings
+                .extend(monitor::start(address, host.clone(), Invocation::anywhere(config)).await);
+        }
+        tracing::info!("mounted {} at {}", host.volume.geometry(), args.dir.display());
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+        Ok(Self { host, mount, server, signals, warnings })
+    }
+
+    async fn serve(mut self) -> Result<()> {
+        let host = &self.host;
+        let signalled = tokio::select! {
+            () = self.mount.ended() => false,
+            () = host.detached() => false,
+            () = self.signals.received() => true,
+        };
+        notify(&[NotifyState::Stopping]);
+        tracing::info!("unmounting, with {} to save", words::bytes(host.volume.unsaved_bytes()));
+        if signalled && let Err(failure) = show_saving(host, host.detach()).await {
+            tracing::warn!("{}", failure.message);
+        }
+        let _ = timeout(RELEASE_PATIENCE, self.mount.ended()).await;
+
+        let outcome = close(host).await;
+        if outcome.is_ok() {
+            tracing::info!("unmounted; everything is saved");
+        }
+        self.server.stop(|| host.announce(outcome.clone())).await;
+        outcome
+    }
+}
+
+async fn open(config: &Config, args: &args::Mount) -> Result<(Listener, Volume)> {
+    let state_dir = &config.options.state_dir;
+    let (address, access) = match args.read_only {
+        true => (Address::follower(state_dir, &args.dir), Access::Read),
+        false => (Address::writer(state_dir), Access::Write),
+    };
+    let listener = become_host(&address).await?;
+    if args.detached {
+        logging::redirect(state_dir);
+    }
+    // The host before this one may have changed the pool.
+    let config = Config::load(&config.path)?;
+    let mut options = config.options.clone();
+    (options.access, options.force) = (access, args.force);
+    Ok((listener, Volume::open(config.locations()?, options).await?))
+}
+
+async fn become_host(address: &Address) -> Result<Listener> {
+    let began = Instant::now();
+    loop {
+        let other = match reach(address).await? {
+            Reached::Vacant(listener) => return Ok(listener),
+            Reached::Host(other) => other,
+        };
+        let pid = other.hello.pid;
+        let objection = match (&other.hello.stage, other.mount_point()) {
+            (Stage::Stuck(why), _) => still_saving(pid, why).message,
+            (_, Some(dir)) if mendfs_fuse::mount_source(dir).is_some() => format!(
+                "the volume is already mounted at {} by process {pid}; a second mount needs \
+                 --read-only",
+                dir.display()
+            ),
+            _ if began.elapsed() < HANDOVER_PATIENCE => {
+                drop(other);
+                sleep(TICK).await;
+                continue;
+            }
+            (_, Some(dir)) => format!(
+                "process {pid} still serves the volume, once at {}, to programs that use it",
+                dir.display()
+            ),
+            (_, None) => format!(
+                "another mendfs command, process {pid}, is at work on the volume; let it finish, or \
+                 interrupt it and run it again after mounting"
+            ),
+        };
+        return Err(Failure::new(objection));
+    }
+}
+
+fn health_warning(volume: &Volume, invocation: &Invocation) -> Option<String> {
+    let status = volume.status();
+    let trouble = match &status.read_only_reason {
+        Some(reason) if matches!(volume.options().access, Access::Write) => {
+            format!("mounted read-only: {reason}")
+        }
+        _ if status.health == Health::Healthy => return None,
+        _ => format!("the volume is {}", words::health(&status)),
+    };
+    Some(format!("{trouble}; see `{}`", invocation.command(&["status"])))
+}
+
+/// Tries until the changes are saved or the user gives them up.
+async fn close(host: &Host) -> Result<()> {
+    let lost =
+        |why: &str| Failure::new(format!("unmounted, and the latest changes are lost: {why}"));
+    let why = match show_saving(host, host.close()).await {
+        Ok(()) => return Ok(()),
+        Err(error) if host.may_lose_changes() => return Err(lost(&error.to_string())),
+        Err(error) => error.to_string(),
+    };
+    let stuck = still_saving(std::process::id(), &why);
+    tracing::error!("{}", stuck.message);
+    host.announce(Err(stuck));
+    // Only a signal sent after this warning counts: supervisors often send two at once.
+    let mut signals = StopSignals::catch()?;
+    let retries = async {
+        while !host.may_lose_changes() {
+            sleep(CLOSE_RETRY_INTERVAL).await;
+            if host.close().await.is_ok() {
+                return Ok(());
+            }
+        }
+        Err(lost(&why))
+    };
+    tokio::select! {
+        outcome = retries => outcome,
+        () = signals.received() => Err(lost(&why)),
+    }
+}
+
+fn still_saving(pid: u32, why: &str) -> Failure {
+    Failure::new(format!(
+        "the volume is unmounted, but its latest changes are not saved: {why}\n\
+         Process {pid} keeps trying; `kill {pid}` gives them up."
+    ))
+}
+
+async fn show_saving<T>(host: &Host, work: impl Future<Output = T>) -> T {
+    let mut meter = Meter::default();
+    let mut unsaved_bytes = u64::MAX;
+    let tick = || {
+        meter.show(&host.saving());
+        let now = host.volume.unsaved_bytes();
+        if std::mem::replace(&mut unsaved_bytes, now) != now {
+            notify(&[NotifyState::ExtendTimeoutUsec(STOP_EXTENSION_MICROS)]);
+        }
+    };
+    watch(work, tick).await
+}
+
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}

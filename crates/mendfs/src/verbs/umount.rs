@@ -1,0 +1,78 @@
+//! `umount`: finds the process behind a mount point and waits until it has saved everything.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use mendfs_config::Config;
+use rustix::io::Errno;
+use tokio::time::timeout;
+
+use crate::args::Umount;
+use crate::control::{Address, Connection};
+use crate::failure::{Context, Failure, Result};
+use crate::terminal;
+
+const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+
+pub async fn run(given: Option<&Path>, args: &Umount) -> Result<()> {
+    let dir = resolve(&args.dir)?;
+    let source = mendfs_fuse::mount_source(&dir).map(PathBuf::from);
+    // Where nothing is mounted any more, a process may still be saving.
+    let configs = source.iter().cloned().chain(mendfs_config::find(given).ok());
+    let mut obstacle = None;
+    for config in configs {
+        match find_host(&config, &dir).await {
+            Ok(Some(host)) => return host.unmount(args.lazy, args.force).await,
+            Ok(None) => {}
+            Err(failure) => obstacle = obstacle.or(Some(failure.message)),
+        }
+    }
+    if source.is_none() {
+        return Err(Failure::new(format!("no mendfs volume is mounted at {}", dir.display())));
+    }
+    if is_stale(&dir).await {
+        mendfs_fuse::unmount(&dir, true)?;
+        terminal::warn(
+            "the mount's process had died; changes that were not yet synced may be lost",
+        );
+        return Ok(());
+    }
+    Err(Failure::new(format!(
+        "cannot reach the process that serves {dir}: {}\n`fusermount3 -u {dir}` unmounts it \
+         without waiting; the process then saves everything and ends.",
+        obstacle.as_deref().unwrap_or("its control socket is gone from the state directory"),
+        dir = dir.display(),
+    )))
+}
+
+/// The mount point's real path, found without asking the mount, which may be dead or frozen.
+fn resolve(dir: &Path) -> Result<PathBuf> {
+    let dir = std::path::absolute(dir).context(dir.display())?;
+    let beside = || Some(dir.parent()?.canonicalize().ok()?.join(dir.file_name()?));
+    Ok(match beside() {
+        Some(path) if mendfs_fuse::mount_source(&path).is_some() => path,
+        _ => dir.canonicalize().unwrap_or(dir),
+    })
+}
+
+async fn find_host(config: &Path, dir: &Path) -> Result<Option<Connection>> {
+    let state_dir = Config::load(config)?.options.state_dir;
+    for address in [Address::follower(&state_dir, dir), Address::writer(&state_dir)] {
+        let answer = timeout(ANSWER_PATIENCE, Connection::open(&address)).await;
+        let host = answer.map_err(|_| Failure::new("it does not answer, and may be stopped"))??;
+        if let Some(host) = host.filter(|host| host.mount_point() == Some(dir)) {
+            return Ok(Some(host));
+        }
+    }
+    Ok(None)
+}
+
+/// The kernel caches attributes but not statfs, so this always asks the process.
+async fn is_stale(dir: &Path) -> bool {
+    let dir = dir.to_owned();
+    let asked = tokio::task::spawn_blocking(move || rustix::fs::statfs(&dir).err());
+    matches!(
+        timeout(Duration::from_secs(2), asked).await,
+        Ok(Ok(Some(Errno::NOTCONN | Errno::CONNABORTED)))
+    )
+}
