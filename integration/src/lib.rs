@@ -18,6 +18,7 @@ mod command;
 pub mod data;
 pub mod proxy;
 pub mod s3;
+mod sandbox;
 mod volume;
 
 use std::time::{Duration, Instant};
@@ -25,6 +26,7 @@ use std::time::{Duration, Instant};
 pub use backend::Backend;
 pub use command::{Outcome, Running, binary, find_tool, mendfs, run, tool};
 pub use rustix::process::Signal;
+pub use sandbox::Sandbox;
 pub use volume::{Builder, Shard, TestVolume, is_mounted, is_serving};
 
 /// How long a wait may last. It only turns a hang into a failure, so it is generous.

@@ -143,6 +143,7 @@ impl Bucket {
     }
 
     /// Starts the server on its old port and data, and returns once it answers.
+    /// SeaweedFS takes a few seconds more to find its objects.
     pub fn restart(&self) {
         self.proxy.fail(None);
         let Some(mut command) = self.server_command() else { return };
