@@ -1,0 +1,157 @@
+//! Keys as paths in the volume. Only regular files are objects, and only directories are walked through.
+
+use chrono::DateTime;
+use mendfs_volume::{Attr, Error, FileKind, Ino, NewNode, Result, Tx, View, Volume};
+use object_store::path::Path;
+use object_store::{ObjectMeta, PutMode};
+use rustix::process::{getegid, geteuid};
+
+use crate::error::{Failure, Outcome, found};
+
+const MAX_NAME_BYTES: usize = 255;
+
+/// Keeps an inode alive, even if it has no name.
+pub(crate) struct Held {
+    pub volume: Volume,
+    pub ino: Ino,
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.volume.release(self.ino, 1);
+    }
+}
+
+pub(crate) fn e_tag(attr: &Attr) -> String {
+    format!("\"{:x}-{:x}\"", attr.ino.0, attr.revision)
+}
+
+pub(crate) fn meta(location: Path, attr: &Attr) -> ObjectMeta {
+    let last_modified =
+        DateTime::from_timestamp(attr.mtime.secs, attr.mtime.nanos).unwrap_or_default();
+    ObjectMeta { location, last_modified, size: attr.size, e_tag: Some(e_tag(attr)), version: None }
+}
+
+/// Owned by this process, and readable by all unless a default ACL says otherwise.
+pub(crate) fn new_node(kind: FileKind) -> NewNode<'static> {
+    let mode = if kind == FileKind::Directory { 0o777 } else { 0o666 };
+    NewNode { umask: 0o022, ..NewNode::new(kind, mode, geteuid().as_raw(), getegid().as_raw()) }
+}
+
+/// As much of a key as exists.
+pub(crate) struct Trail<'a> {
+    /// At least one, though it may be empty.
+    names: Vec<&'a str>,
+    /// `dirs[i]` holds, or would hold, `names[i]`. The first is the root.
+    dirs: Vec<Ino>,
+    /// What the last of `dirs` has under its name.
+    end: Option<Attr>,
+}
+
+impl<'a> Trail<'a> {
+    pub fn follow(view: &View, key: &'a Path) -> Result<Self> {
+        let mut trail =
+            Self { names: key.as_ref().split('/').collect(), dirs: vec![Ino::ROOT], end: None };
+        if key.is_root() {
+            trail.end = Some(view.attr(Ino::ROOT)?);
+            return Ok(trail);
+        }
+        loop {
+            trail.end = found(view.lookup(trail.dir(), trail.name()))?;
+            match &trail.end {
+                Some(attr) if attr.kind == FileKind::Directory && !trail.is_whole() => {
+                    trail.dirs.push(attr.ino)
+                }
+                _ => return Ok(trail),
+            }
+        }
+    }
+
+    /// The deepest directory reached.
+    pub fn dir(&self) -> Ino {
+        self.dirs[self.dirs.len() - 1]
+    }
+
+    pub fn name(&self) -> &'a [u8] {
+        self.names[self.dirs.len() - 1].as_bytes()
+    }
+
+    fn is_whole(&self) -> bool {
+        self.dirs.len() == self.names.len()
+    }
+
+    /// What the whole key names, if it is of this kind.
+    pub fn leaf(&self, kind: FileKind) -> Option<&Attr> {
+        self.end.as_ref().filter(|attr| self.is_whole() && attr.kind == kind)
+    }
+
+    /// Checks that a put may go here.
+    pub fn admit(&self, mode: &PutMode) -> Outcome<()> {
+        if self.names.iter().any(|name| name.len() > MAX_NAME_BYTES || name.is_empty()) {
+            return Err(Failure::BadKey(format!(
+                "each part of a key must have 1 to {MAX_NAME_BYTES} bytes"
+            )));
+        }
+        let current = self.leaf(FileKind::File);
+        match (mode, current) {
+            (PutMode::Create, Some(_)) => return Err(Failure::Exists),
+            (PutMode::Update(_), None) => {
+                return Err(Failure::Precondition("there is no object to update"));
+            }
+            (PutMode::Update(expected), Some(attr)) if expected.e_tag != Some(e_tag(attr)) => {
+                return Err(Failure::Precondition("the object has another ETag"));
+            }
+            _ => {}
+        }
+        let (Some(obstacle), None) = (&self.end, current) else { return Ok(()) };
+        let is = match obstacle.kind {
+            FileKind::File => "a file",
+            FileKind::Directory => "a directory",
+            FileKind::Symlink => "a symbolic link",
+            _ => "a special file",
+        };
+        let (path, needed) = (
+            self.names[..self.dirs.len()].join("/"),
+            if self.is_whole() { "file" } else { "directory" },
+        );
+        Err(Failure::BadKey(format!(
+            "{path:?} is {is}, and this key needs a {needed} of that name"
+        )))
+    }
+
+    /// Makes the missing directories and calls `place` with the key's directory and name. Leaves none behind on failure.
+    pub fn extend(
+        mut self,
+        tx: &mut Tx,
+        place: impl FnOnce(&mut Tx, Ino, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let existing = self.dirs.len();
+        let mut steps = || {
+            while !self.is_whole() {
+                self.dirs
+                    .push(tx.create(self.dir(), self.name(), &new_node(FileKind::Directory))?.ino);
+            }
+            Ok(())
+        };
+        steps().and_then(|()| place(tx, self.dir(), self.name())).or_else(|error| {
+            self.prune_down_to(tx, existing)?;
+            Err(error)
+        })
+    }
+
+    /// Removes the directories that are empty now that the key has gone.
+    pub fn prune(self, tx: &mut Tx) -> Result<()> {
+        self.prune_down_to(tx, 1)
+    }
+
+    fn prune_down_to(mut self, tx: &mut Tx, depth: usize) -> Result<()> {
+        while self.dirs.len() > depth {
+            self.dirs.pop();
+            match tx.rmdir(self.dir(), self.name()) {
+                Err(Error::NotEmpty) => break,
+                removed => removed?,
+            }
+        }
+        Ok(())
+    }
+}

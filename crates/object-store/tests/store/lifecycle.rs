@@ -1,0 +1,106 @@
+//! Creating, opening, closing and mending.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures::{StreamExt, TryStreamExt};
+use mendfs_object_store::{Builder, Geometry, Health, Kind};
+use object_store::{ObjectStore, ObjectStoreExt};
+
+use crate::pool::{Backend, MIB, Pool, get, keys, noise, put};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_was_acknowledged_survives_the_host_and_two_backends() {
+    let (pool, store) = Pool::with_store().await;
+    for key in ["deleted", "moved", "small"] {
+        put(&store, key, key).await;
+    }
+    put(&store, "large", noise(1, 18 * MIB)).await;
+    store.rename(&"moved".into(), &"to/here".into()).await.unwrap();
+    store.delete(&"deleted".into()).await.unwrap();
+    let mut unfinished = store.put_multipart(&"unfinished".into()).await.unwrap();
+    unfinished.put_part(noise(2, 17 * MIB).into()).await.unwrap();
+    drop((store, unfinished));
+
+    pool.backends[0].down.store(true, SeqCst);
+    pool.backends[3].down.store(true, SeqCst);
+    let store = pool.elsewhere().follow().await.unwrap();
+    assert_eq!(keys(&store).await, ["large", "small", "to/here"]);
+    assert_eq!(get(&store, "large").await, noise(1, 18 * MIB));
+    assert_eq!(get(&store, "to/here").await, "moved");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn there_is_one_writer_until_it_closes() {
+    let pool = Pool::new();
+    assert!(pool.builder().open().await.is_err());
+    let store = pool.builder().open_or_create().await.unwrap();
+    put(&store, "key", "value").await;
+    assert!(pool.elsewhere().open_or_create().await.is_err());
+    store.close().await.unwrap();
+    assert!(store.put(&"late".into(), "x".into()).await.is_err());
+
+    assert!(pool.elsewhere().create().await.is_err());
+    let store = pool.elsewhere().open_or_create().await.unwrap();
+    assert_eq!(get(&store, "key").await, "value");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn below_the_quorum_no_put_succeeds() {
+    let (pool, store) = Pool::with_store().await;
+    put(&store, "key", "value").await;
+    pool.backends[..2].iter().for_each(|backend| backend.down.store(true, SeqCst));
+    assert!(store.put(&"other".into(), "x".into()).await.is_err());
+    assert_eq!(get(&store, "key").await, "value");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn lost_shards_and_lost_backends_are_rebuilt() {
+    let mut pool = Pool::new();
+    let store = pool
+        .builder()
+        .with_geometry(Geometry::new(4, 2, Kind::Layered).unwrap())
+        .create()
+        .await
+        .unwrap();
+    put(&store, "key", noise(1, 20 * MIB)).await;
+    let whole = pool.shard_bytes().await;
+
+    let victim = &pool.backends[2].objects;
+    let shards = victim.list(Some(&"shards".into())).map_ok(|meta| meta.location).boxed();
+    assert!(victim.delete_stream(shards).count().await > 0);
+    assert!(matches!(store.scrub(false).await.unwrap().health, Health::Healthy));
+    assert_eq!(pool.shard_bytes().await, whole);
+
+    pool.backends[4].down.store(true, SeqCst);
+    pool.backends[4] = Arc::new(Backend::default());
+    store.replace("backend5", pool.backends[4].clone()).await.unwrap();
+    assert_eq!(pool.shard_bytes().await, whole);
+    store.close().await.unwrap();
+
+    pool.backends[..2].iter().for_each(|backend| backend.down.store(true, SeqCst));
+    assert_eq!(get(&pool.elsewhere().follow().await.unwrap(), "key").await, noise(1, 20 * MIB));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_config_file_gives_the_backends_and_the_code() {
+    let scratch = tempfile::tempdir().unwrap();
+    let config = scratch.path().join("mendfs.toml");
+    assert!(Builder::from_config(&config).unwrap_err().to_string().contains("mendfs.toml"));
+
+    let backends: String =
+        (1..=4).map(|n| format!("[[backend]]\nname = \"d{n}\"\nurl = \"d{n}\"\n")).collect();
+    std::fs::write(
+        &config,
+        format!("state_dir = \"state\"\n[code]\ndata = 2\nparity = 2\n{backends}"),
+    )
+    .unwrap();
+    let store = Builder::from_config(&config).unwrap().open_or_create().await.unwrap();
+    put(&store, "key", "value").await;
+    assert_eq!((store.status().data, store.status().parity), (2, 2));
+    store.close().await.unwrap();
+    assert_eq!(
+        get(&Builder::from_config(&config).unwrap().open().await.unwrap(), "key").await,
+        "value"
+    );
+}

@@ -1,0 +1,10 @@
+//! The store over six in-memory backends.
+#![allow(clippy::unwrap_used)]
+
+mod conformance;
+mod cost;
+mod follower;
+mod lifecycle;
+mod listing;
+mod objects;
+mod pool;
