@@ -13,6 +13,8 @@ use parking_lot::Mutex;
 
 /// Rows to a leaf. A scan copies a leaf at a time, and every leaf has an entry in memory.
 const FANOUT: usize = 256;
+/// A scan tells the cache of the leaves that it loads once in this many rows.
+const TOUCH_ROWS: usize = FANOUT / 4;
 
 pub(crate) type Raw = sled::InlineArray;
 
@@ -31,10 +33,20 @@ impl Flusher {
     }
 }
 
+impl Drop for Tree {
+    fn drop(&mut self) {
+        // sled flushes as it closes, and aborts the process if that fails. Rather leak it.
+        if self.flusher.flush().is_err() {
+            std::mem::forget(self.flusher());
+        }
+    }
+}
+
 impl Tree {
     pub(crate) fn open(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
-        // sled's own flusher aborts the process when the disk is full.
-        let config = sled::Config::new().path(folder).flush_every_ms(None);
+        // We flush, since sled's own flusher aborts the process when the disk is full. `None`
+        // will not do: every iterator would then flush as it is dropped.
+        let config = sled::Config::new().path(folder).flush_every_ms(Some(usize::MAX));
         // sled counts only the bytes of keys and values, which is about half of what they take.
         let config = config.cache_capacity_bytes(cache_bytes / 2).zstd_compression_level(1);
         let db = config.open::<FANOUT>()?;
@@ -58,12 +70,21 @@ impl Tree {
     }
 
     /// Rows from `key` on. It has no upper bound, since sled would walk every leaf beyond one.
-    pub(crate) fn from(&self, key: &[u8]) -> impl Iterator<Item = io::Result<(Raw, Raw)>> + use<> {
-        self.tree.range(key..)
+    pub(crate) fn from<'a>(
+        &'a self,
+        key: &[u8],
+    ) -> impl Iterator<Item = io::Result<(Raw, Raw)>> + use<'a> {
+        let rows = self.tree.range(key..).enumerate();
+        rows.map(|(count, row)| if count % TOUCH_ROWS == 0 { self.touch(row) } else { row })
     }
 
     pub(crate) fn at_or_before(&self, key: &[u8]) -> io::Result<Option<(Raw, Raw)>> {
-        self.tree.range(..=key).next_back().transpose()
+        self.tree.range(..=key).next_back().map(|row| self.touch(row)).transpose()
+    }
+
+    /// The cache does not learn of leaves that a short-lived iterator loads, and would keep them.
+    fn touch(&self, row: io::Result<(Raw, Raw)>) -> io::Result<(Raw, Raw)> {
+        row.and_then(|row| self.tree.get(&row.0).map(|_| row))
     }
 }
 
