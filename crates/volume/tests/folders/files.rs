@@ -1,0 +1,100 @@
+use mendfs_volume::{Access, Error, Kind, ReadAhead, Volume};
+
+use crate::{Rig, assert_sound, get, noise, put};
+
+#[tokio::test]
+async fn files_of_awkward_sizes_read_back_with_any_r_backends_gone() {
+    for (k, r, kind) in [(4, 2, Kind::Base), (6, 3, Kind::Layered), (2, 1, Kind::Base)] {
+        let rig = Rig::new(k, r, kind, k + r).await;
+        let sizes = [0, 1, 16_376, 16_377, 300_000, 5_000_001];
+        let volume = rig.open().await;
+        for size in sizes {
+            put(&volume, &size.to_string(), &noise(size as u64, size)).await;
+            volume.sync().await.unwrap();
+        }
+        volume.close().await.unwrap();
+
+        for first in 0..k + r {
+            let mut locations = rig.locations();
+            locations.rotate_left(first);
+            locations.truncate(k);
+            let mut options = rig.options();
+            options.access = Access::Read;
+            let volume = Volume::open(locations, options).await.unwrap();
+            for size in sizes {
+                assert!(get(&volume, &size.to_string()).await.unwrap() == noise(size as u64, size));
+            }
+            volume.close().await.unwrap();
+        }
+        let too_few = Volume::open(rig.locations()[..k - 1].to_vec(), rig.options()).await;
+        assert!(matches!(too_few, Err(Error::Unavailable(_))), "{too_few:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_clean_close_keeps_the_index_and_a_touched_one_is_rebuilt() {
+    let rig = Rig::standard().await;
+    let indexes = || -> Vec<_> {
+        std::fs::read_dir(rig.path("state/sled-index"))
+            .unwrap()
+            .map(|e| e.unwrap().path())
+            .collect()
+    };
+    let volume = rig.open().await;
+    put(&volume, "a", b"kept").await;
+    volume.close().await.unwrap();
+    let kept = indexes();
+    assert_eq!(kept.len(), 1);
+
+    rig.open().await.close().await.unwrap();
+    assert_eq!(indexes(), kept);
+
+    std::fs::write(kept[0].join("stray"), "x").unwrap();
+    let volume = rig.open().await;
+    assert_ne!(indexes(), kept);
+    assert_eq!(get(&volume, "a").await.unwrap(), b"kept");
+}
+
+#[tokio::test]
+async fn small_fsyncs_make_no_shards_and_survive_a_crash() {
+    let rig = Rig::standard().await;
+    let volume = rig.open().await;
+    let ino = put(&volume, "log", b"").await;
+    for at in 0..20 {
+        volume.write(ino, at * 4096, &noise(at, 4096)).await.unwrap();
+        volume.sync().await.unwrap();
+    }
+    assert_eq!(rig.stored_bytes("b0/shards"), 0);
+    drop(volume);
+
+    let volume = rig.open().await;
+    let expected: Vec<u8> = (0..20).flat_map(|at| noise(at, 4096)).collect();
+    assert!(get(&volume, "log").await.unwrap() == expected);
+    assert_eq!(rig.shards(&volume, "log").await.concat().len(), 6);
+    assert_sound(&volume).await;
+}
+
+#[tokio::test]
+async fn reads_fetch_little_more_than_they_need() {
+    let rig = Rig::standard().await;
+    let volume = rig.open().await;
+    let bytes = noise(1, 40 << 20);
+    let ino = put(&volume, "big", &bytes).await;
+    let shards = rig.shards(&volume, "big").await;
+    let fetched = || volume.status().backends.iter().map(|b| b.read_bytes).sum::<u64>();
+
+    let before = fetched();
+    let page = volume.read(ino, 7_000_000, 4096, &ReadAhead::default()).await.unwrap();
+    assert_eq!(page, bytes[7_000_000..][..4096]);
+    assert!(fetched() - before <= 32 << 10);
+
+    for lost in 0..=2 {
+        for stripe in shards.iter().filter(|_| lost > 0) {
+            std::fs::remove_file(&stripe[lost]).unwrap();
+        }
+        let before = fetched();
+        assert!(get(&volume, "big").await.unwrap() == bytes);
+        let ratio = (fetched() - before) as f64 / bytes.len() as f64;
+        assert!(ratio < 1.25, "{ratio} times the file was read with {lost} shards lost");
+    }
+}
