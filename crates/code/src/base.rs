@@ -4,7 +4,11 @@
 //! row y is a number of m digits in base r, digit 0 the most significant.
 
 use crate::algebra::{Recipe, Sum, Value};
+use crate::program::MAX_OUTPUTS;
 use crate::{Error, Geometry, ShardSet, Symbol, field};
+
+/// Reading more symbols than this side by side is slower than an extra pass.
+const MERGED_SYMBOLS: usize = 8;
 
 /// The factor c of the terms that tie rows together. It is part of the stored format.
 pub(crate) fn tie_factor(parity: usize) -> u8 {
@@ -117,6 +121,10 @@ impl Layer {
                 let sides = known(recipe, y).into_iter();
                 equations.push(sides.map(|(x, value)| self.parity(x, y) + value).collect());
                 unknowns.extend(lost.iter().map(|j| self.symbol(j, y)));
+            }
+            // A small block goes as one row, which saves the pass of back substitution.
+            if unknowns.len() <= MAX_OUTPUTS && equations.len() * self.k <= MERGED_SYMBOLS {
+                equations = vec![equations.concat()];
             }
             recipe.solve(equations, &unknowns)?;
         }

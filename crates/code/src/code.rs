@@ -2,6 +2,7 @@ use std::{fmt, sync::Arc};
 
 use crate::cache::{PlanCache, Request};
 use crate::error::{check_count, common_length};
+use crate::kernel::Scratch;
 use crate::plan::lengths;
 use crate::planner::Planner;
 use crate::{Error, Geometry, Kernel, Plan, ShardSet, Symbol, base};
@@ -37,13 +38,13 @@ impl Code {
     /// Overwrites the r `parity` shards, given the k `data` shards, in one pass and without
     /// allocating. All shards have one length, a multiple of [`Geometry::alpha`].
     ///
-    /// Large shards go fastest when they, and their symbols, start at multiples of 128 bytes.
+    /// Large shards go fastest when every symbol starts at a multiple of 256 bytes.
     pub fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<(), Error> {
         let geometry = self.geometry();
         check_count("data shards", geometry.data(), data.len())?;
         check_count("parity shards", geometry.parity(), parity.len())?;
         geometry.symbol_bytes(common_length(lengths(data, parity))?)?;
-        self.encoder.run_packed(data, parity, geometry.alpha());
+        self.encoder.run_packed(data, parity, geometry.alpha(), Scratch::Stack);
         Ok(())
     }
 
@@ -99,7 +100,7 @@ impl Code {
             lost.iter().map(|_| vec![0; symbol_bytes * geometry.alpha()]).collect();
         let inputs: Vec<_> = shards.iter().flatten().map(Vec::as_slice).collect();
         let mut outputs: Vec<_> = rebuilt.iter_mut().map(Vec::as_mut_slice).collect();
-        plan.run_packed(&inputs, &mut outputs, geometry.alpha());
+        plan.run_packed(&inputs, &mut outputs, geometry.alpha(), Scratch::Heap);
         lost.iter().zip(rebuilt).for_each(|(shard, bytes)| shards[shard] = Some(bytes));
         Ok(())
     }

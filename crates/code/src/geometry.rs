@@ -63,11 +63,9 @@ impl Geometry {
     pub fn new(data: usize, parity: usize, kind: Kind) -> Result<Self, Error> {
         let asked = Geometry { data, parity, kind };
         let Some(cause) = asked.objection() else { return Ok(asked) };
-        // Among equally near ones, keep the number of losses that the user meant to survive.
-        let distance = |other: &Geometry| {
-            let parity_gap = other.parity.abs_diff(parity.min(MAX_PARITY));
-            (other.data.abs_diff(data.min(MAX_DATA)) + parity_gap, parity_gap)
-        };
+        // Parity counts first: it is the number of losses that the user meant to survive.
+        let distance =
+            |other: &Geometry| (other.parity.abs_diff(parity), other.data.abs_diff(data));
         let nearest = Self::supported()
             .filter(|other| other.kind == kind)
             .min_by_key(distance)

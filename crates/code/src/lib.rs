@@ -68,6 +68,8 @@ mod field;
 mod geometry;
 mod kernel;
 mod layered;
+#[cfg(test)]
+mod mds;
 mod plan;
 mod planner;
 mod program;

@@ -2,6 +2,7 @@ use std::{fmt, ops::Range};
 
 use crate::algebra::Recipe;
 use crate::error::{check_count, common_length};
+use crate::kernel::Scratch;
 use crate::program::Program;
 use crate::{Error, Kernel};
 
@@ -72,7 +73,7 @@ impl Plan {
         check_count("input symbols", self.inputs.len(), inputs.len())?;
         check_count("output symbols", self.outputs.len(), outputs.len())?;
         common_length(lengths(inputs, outputs))?;
-        self.run_packed(inputs, outputs, 1);
+        self.run_packed(inputs, outputs, 1, Scratch::Heap);
         Ok(())
     }
 
@@ -82,8 +83,9 @@ impl Plan {
         inputs: &[&[u8]],
         outputs: &mut [&mut [u8]],
         symbols_per_buffer: usize,
+        scratch: Scratch,
     ) {
-        self.kernel.run(&self.program, inputs, outputs, symbols_per_buffer);
+        self.kernel.run(&self.program, inputs, outputs, symbols_per_buffer, scratch);
     }
 
     /// The plan for output number `index` alone, which reads only what that output depends on.

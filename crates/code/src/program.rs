@@ -38,8 +38,6 @@ pub(crate) struct Step {
     pub(crate) ends: [usize; MAX_OUTPUTS + 1],
     /// Whether sum 0 takes every term of the first section as it is.
     pub(crate) first_is_xor: bool,
-    /// The targets that no later step reads.
-    pub(crate) never_read: [bool; MAX_OUTPUTS],
 }
 
 #[derive(Debug)]
@@ -77,7 +75,7 @@ impl Program {
                     })
                 });
             }
-            steps.push(Step::new(batch, values, &slots, |value| last_read.contains_key(value)));
+            steps.push(Step::new(batch, values, &slots));
             let dead = values.iter().filter(|value| last_read[value] == index);
             free.extend(dead.map(|v| slots[v]).filter(|slot| matches!(slot, Slot::Scratch(_))));
         }
@@ -105,12 +103,7 @@ impl Program {
 }
 
 impl Step {
-    fn new(
-        batch: &Batch,
-        values: &[Value],
-        slots: &HashMap<Value, Slot>,
-        is_read: impl Fn(&Value) -> bool,
-    ) -> Self {
+    fn new(batch: &Batch, values: &[Value], slots: &HashMap<Value, Slot>) -> Self {
         let term = |value: &Value| Term {
             source: slots[value],
             factors: array::from_fn(|i| batch.get(i).map_or(0, |(_, sum)| sum.factor(*value))),
@@ -129,7 +122,6 @@ impl Step {
         Step {
             targets: batch.iter().map(|(value, _)| slots[value]).collect(),
             first_is_xor: terms[..ends[0]].iter().all(|term| term.factors[0] == 1),
-            never_read: array::from_fn(|i| batch.get(i).is_some_and(|(value, _)| !is_read(value))),
             terms,
             ends,
         }

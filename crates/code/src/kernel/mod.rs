@@ -12,6 +12,7 @@ mod x86;
 
 use std::fmt;
 
+pub(crate) use run::Scratch;
 use sweep::Job;
 
 /// An implementation of the field arithmetic. Only those that this processor runs can be had.

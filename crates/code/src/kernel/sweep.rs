@@ -13,26 +13,28 @@ pub(super) struct Job<'a> {
     pub(super) step: &'a Step,
     pub(super) sources: &'a [*const u8; MAX_TERMS],
     pub(super) targets: [*mut u8; MAX_OUTPUTS],
-    /// Targets to write past the caches. They must not be touched again before a fence.
+    /// Targets to write past the caches.
     pub(super) streamed: [bool; MAX_OUTPUTS],
     pub(super) bytes: usize,
 }
 
-/// Runs a valid job. It is inlined into a function that enables the features of `V`.
+/// Runs a valid job. It is inlined into a function that enables the features of the vectors.
+///
+/// Four sums leave fewer registers to spare, so they take the `Narrow` vector.
 #[inline(always)]
-pub(super) unsafe fn sweep<V: Vector>(job: &Job) {
+pub(super) unsafe fn sweep<Wide: Vector, Narrow: Vector>(job: &Job) {
     // SAFETY: the caller's promises are passed on.
     unsafe {
         match (job.step.targets.len(), job.step.first_is_xor) {
-            _ if job.bytes < size_of::<V>() => sweep_bytes(job),
-            (1, false) => sweep_as::<V, 1, false>(job),
-            (1, true) => sweep_as::<V, 1, true>(job),
-            (2, false) => sweep_as::<V, 2, false>(job),
-            (2, true) => sweep_as::<V, 2, true>(job),
-            (3, false) => sweep_as::<V, 3, false>(job),
-            (3, true) => sweep_as::<V, 3, true>(job),
-            (_, false) => sweep_as::<V, MAX_OUTPUTS, false>(job),
-            (_, true) => sweep_as::<V, MAX_OUTPUTS, true>(job),
+            _ if job.bytes < size_of::<Wide>().max(size_of::<Narrow>()) => sweep_bytes(job),
+            (1, false) => sweep_as::<Wide, 1, false>(job),
+            (1, true) => sweep_as::<Wide, 1, true>(job),
+            (2, false) => sweep_as::<Wide, 2, false>(job),
+            (2, true) => sweep_as::<Wide, 2, true>(job),
+            (3, false) => sweep_as::<Wide, 3, false>(job),
+            (3, true) => sweep_as::<Wide, 3, true>(job),
+            (_, false) => sweep_as::<Narrow, MAX_OUTPUTS, false>(job),
+            (_, true) => sweep_as::<Narrow, MAX_OUTPUTS, true>(job),
         }
     }
 }
@@ -115,6 +117,11 @@ unsafe fn sweep_as<V: Vector, const SUMS: usize, const FIRST_IS_XOR: bool>(job: 
                 }
             });
         }
+    }
+    #[cfg(target_arch = "x86_64")]
+    if streamed.contains(&true) {
+        // SAFETY: every x86-64 processor has SSE. Streamed stores are unordered until a fence.
+        unsafe { std::arch::x86_64::_mm_sfence() };
     }
 }
 

@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod memory;
+mod refusals;
 mod round_trips;
 mod stripe;
 mod vectors;
