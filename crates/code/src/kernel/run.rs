@@ -119,7 +119,8 @@ impl Run<'_, '_> {
             }
             Slot::Output(index) => {
                 let (buffer, start) = locate(index);
-                self.outputs[buffer].as_mut_ptr().wrapping_add(start)
+                // `as_mut_ptr` would borrow the buffer anew, voiding pointers to its other slots.
+                (&raw mut *self.outputs[buffer]).cast::<u8>().wrapping_add(start)
             }
             Slot::Scratch(index) => {
                 scratch.wrapping_add(usize::from(index) * self.slot_lines()).cast()
