@@ -1,0 +1,108 @@
+"""The suites that compare rates. Subjects take turns within each round, so that noise falls on all of them."""
+import io
+import json
+import sys
+import tarfile
+from pathlib import Path
+
+from report import Suite
+from servers import BUCKET, s3_servers
+from subjects import GlusterFs, JuiceFs, Mendfs, Subject
+from system import HERE, MIB, Settings, fsync, read_rate, run, seconds, window, write_rate
+
+WRITE, READ = "Sequential write, MiB/s", "Cold sequential read, MiB/s"
+RANDOM, FSYNC, SMALL = "Random 4 KiB reads/s", "Appends with fsync/s", "Small files/s"
+DEGRADED, REBUILD = "Degraded read, MiB/s", "Rebuilding a backend, MiB/s"
+WORKLOADS = {"seq_write_mib_s": WRITE, "seq_read_mib_s": READ, "rand_read_4k_s": RANDOM, "fsync_append_s": FSYNC,
+             "small_files_s": SMALL}
+UNLIMITED = 'scrub.rate_limit = "off"'
+DELAY_S = 0.030
+CAP_BYTES_PER_S = 16 * MIB
+
+
+def filesystems(settings: Settings, suite: Suite) -> None:
+    kinds: list[type[Subject]] = [Mendfs, JuiceFs, GlusterFs, Subject]
+    kinds = [kind for kind in kinds if kind.name.lower() not in settings.skip]
+    for _ in range(settings.rounds):
+        for kind in kinds:
+            with settings.folder() as folder, kind(settings, folder) as subject:
+                line = run(sys.executable, HERE / "workloads.py", subject.dir, f"--mib={settings.mib}",
+                           f"--files={settings.files}", "--between", subject.remount_line())
+            for name, value in json.loads(line).items():
+                suite.record(WORKLOADS[name], kind.name, value)
+        degraded(settings, suite)
+    suite.ratio(WRITE, "mendfs", "GlusterFS", ">=", 4)
+    # 4+2 writes half as much again, so the limit is two thirds of the disk.
+    suite.ratio(WRITE, "mendfs", "disk", ">=", 0.8 * 2 / 3)
+    suite.ratio(READ, "mendfs", "JuiceFS", ">=", 1.2)
+    suite.ratio(DEGRADED, "one gone", "healthy", ">=", 0.8)
+    suite.ratio(DEGRADED, "two gone", "healthy", ">=", 0.7)
+    suite.ratio(RANDOM, "mendfs", "JuiceFS", ">=", 2)
+    suite.ratio(FSYNC, "mendfs", "GlusterFS", ">=", 2)
+    suite.ratio(SMALL, "mendfs", "JuiceFS", ">=", 2)
+
+
+def degraded(settings: Settings, suite: Suite) -> None:
+    with settings.folder() as folder, Mendfs(settings, folder) as volume:
+        write_rate(volume.dir / "big", settings.mib)
+        for gone, state in enumerate(["healthy", "one gone", "two gone"]):
+            volume.umount()
+            if gone:
+                volume.disks[gone].rename(folder / f"away{gone}")
+            volume.mount()
+            suite.record(DEGRADED, state, read_rate(volume.dir / "big", settings.mib))
+
+
+def rebuild(settings: Settings, suite: Suite) -> None:
+    """The rate is of the bytes rebuilt, which are a quarter of the file's."""
+    for _ in range(settings.rounds):
+        for name in ["mendfs"] if "glusterfs" in settings.skip else ["mendfs", "GlusterFS"]:
+            with settings.folder() as folder:
+                with Mendfs(settings, folder, UNLIMITED) if name == "mendfs" else GlusterFs(settings, folder) as subject:
+                    write_rate(subject.dir / "big", settings.mib)
+                    suite.record(REBUILD, name, settings.mib / 4 / subject.rebuild_seconds())
+    suite.ratio(REBUILD, "mendfs", "GlusterFS", ">=", 8)
+
+
+def make_archive(path: Path, files: int) -> None:
+    with tarfile.open(path, "w") as archive:
+        for index in range(files):
+            member = tarfile.TarInfo(f"d{index // 100}/f{index}")
+            member.size = 1024 + index * 7919 % 15360
+            archive.addfile(member, io.BytesIO(window(index, member.size)))
+
+
+def s3(settings: Settings, suite: Suite) -> None:
+    mib, files = settings.mib // 2, settings.files * 2
+    unpack = f"Unpacking {files:,} files, s"
+    with settings.folder() as shared, s3_servers(shared) as link:
+        make_archive(shared / "small.tar", files)
+        for _ in range(settings.rounds):
+            for subject, delay_s in [("no delay", 0), ("30 ms", DELAY_S)]:
+                link.delay_s = delay_s
+                with settings.folder() as folder, Mendfs(settings, folder, backends=link.backends(folder.name)) as volume:
+                    suite.record(WRITE, subject, write_rate(volume.dir / "big", mib))
+                    volume.remount()
+                    suite.record(READ, subject, read_rate(volume.dir / "big", mib))
+                    took = seconds(lambda: run("tar", "-xf", shared / "small.tar", "-C", volume.dir))
+                    suite.record(unpack, subject, took + seconds(lambda: fsync(volume.dir)))
+    suite.ratio(WRITE, "30 ms", "no delay", ">=", 0.7)
+    suite.ratio(READ, "30 ms", "no delay", ">=", 0.7)
+    suite.ratio(unpack, "30 ms", "no delay", "<=", 1.5)
+
+
+def capped(settings: Settings, suite: Suite) -> None:
+    measure = f"Rebuild at {CAP_BYTES_PER_S // MIB} MiB/s down, s"
+    with settings.folder() as folder, s3_servers(folder) as link:
+        lines = [UNLIMITED, 'code.kind = "layered"', 'scrub.repair = "fewest-bytes"']
+        with Mendfs(settings, folder, *lines, backends=link.backends("volume")) as volume:
+            write_rate(volume.dir / "big", settings.mib // 4)
+        link.down.bytes_per_s = CAP_BYTES_PER_S
+        for turn in range(settings.rounds):
+            for subject, repair, other in [("layered", "bytes", "requests"), ("full decode", "requests", "bytes")]:
+                volume.config.write_text(volume.config.read_text().replace(f"fewest-{other}", f"fewest-{repair}"))
+                totals: dict[str, int] = {}
+                url = f"s3://{BUCKET}/{repair}{turn}"
+                suite.record(measure, subject, seconds(lambda: totals.update(volume.json("replace", "b0", url))))
+                suite.record("Bytes read for each one rebuilt", subject, totals["read_bytes"] / totals["repaired_bytes"])
+    suite.ratio(measure, "layered", "full decode", "<=", 0.70)
