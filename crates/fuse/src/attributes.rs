@@ -39,8 +39,8 @@ impl Adapter {
     }
 
     pub fn getxattr(&self, ino: Ino, name: &[u8], room: u32, reply: ReplyXattr) {
-        if !is_supported(name) {
-            return reply.error(Errno::EOPNOTSUPP);
+        if let Err(errno) = check_name(name) {
+            return reply.error(errno);
         }
         answer_xattr(
             reply,
@@ -67,8 +67,8 @@ impl Adapter {
         flags: i32,
         reply: ReplyEmpty,
     ) {
-        if !is_supported(&name) {
-            return reply.error(Errno::EOPNOTSUPP);
+        if let Err(errno) = check_name(&name) {
+            return reply.error(errno);
         }
         let how = match XattrFlags::from_bits_retain(flags as u32) {
             flags if flags.is_empty() => SetXattr::Any,
@@ -83,27 +83,21 @@ impl Adapter {
     }
 
     pub fn removexattr(self: &Arc<Self>, ino: Ino, name: Vec<u8>, reply: ReplyEmpty) {
-        if !is_supported(&name) {
-            return reply.error(Errno::EOPNOTSUPP);
+        if let Err(errno) = check_name(&name) {
+            return reply.error(errno);
         }
-        self.change_and_confirm(reply, move |tx| match tx.remove_xattr(ino, &name) {
-            // This is also how the kernel sets an empty ACL.
-            Err(Error::NoAttribute) if is_acl(&name) => Ok(()),
-            result => result,
-        });
+        self.change_and_confirm(reply, move |tx| tx.remove_xattr(ino, &name));
     }
 }
 
-fn is_acl(name: &[u8]) -> bool {
-    name == ACCESS_ACL || name == DEFAULT_ACL
-}
-
-/// The kernel passes on any name, but checks permissions only for these.
-fn is_supported(name: &[u8]) -> bool {
-    is_acl(name)
-        || ["user.", "security.", "trusted."]
-            .iter()
-            .any(|prefix| name.starts_with(prefix.as_bytes()))
+/// The kernel passes on any name, but checks permissions only for the namespaces that it knows.
+fn check_name(name: &[u8]) -> Result<(), Errno> {
+    let namespaces = ["user.", "security.", "trusted."];
+    match namespaces.iter().find_map(|prefix| name.strip_prefix(prefix.as_bytes())) {
+        Some([]) => Err(Errno::EINVAL),
+        None if name != ACCESS_ACL && name != DEFAULT_ACL => Err(Errno::EOPNOTSUPP),
+        _ => Ok(()),
+    }
 }
 
 /// A caller that offers no room is asking for the size.
