@@ -126,7 +126,7 @@ impl Recipe {
     /// symbols on the way down, and a few terms of back substitution on the way up.
     pub(crate) fn solve(&mut self, rows: Vec<Vec<Sum>>, unknowns: &[Value]) -> Result<(), Error> {
         let last = rows.len() - 1;
-        // Equations with their pivots. Each is free of the other pivots of its row and earlier ones.
+        // Equations with their pivots. None holds another pivot of its row or of an earlier one.
         let mut solved: Vec<Batch> = Vec::new();
         for (index, equations) in rows.into_iter().enumerate() {
             let mut row = Batch::new();

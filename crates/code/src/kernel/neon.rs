@@ -12,7 +12,7 @@ pub(super) const NEON: Kernel =
 #[target_feature(enable = "neon")]
 unsafe fn neon(job: &Job) {
     // SAFETY: the caller vouches for the job and the feature.
-    unsafe { sweep::<[uint8x16_t; 4], [uint8x16_t; 2]>(job) }
+    unsafe { sweep::<uint8x16_t, 4, 2>(job) }
 }
 
 impl Vector for uint8x16_t {

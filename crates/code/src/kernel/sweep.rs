@@ -18,39 +18,48 @@ pub(super) struct Job<'a> {
     pub(super) bytes: usize,
 }
 
-/// Runs a valid job. It is inlined into a function that enables the features of the vectors.
+/// Runs a valid job. It is inlined into a function that enables the features of `V`.
 ///
-/// Four sums leave fewer registers to spare, so they take the `Narrow` vector.
+/// It takes `WIDE` registers of each source at a time, or `NARROW` if four sums leave fewer spare.
 #[inline(always)]
-pub(super) unsafe fn sweep<Wide: Vector, Narrow: Vector>(job: &Job) {
-    // SAFETY: the caller's promises are passed on.
+pub(super) unsafe fn sweep<V: Vector, const WIDE: usize, const NARROW: usize>(job: &Job) {
+    // SAFETY: the caller's promises are passed on, and each call gets a job of at least its vector.
     unsafe {
         match (job.step.targets.len(), job.step.first_is_xor) {
-            _ if job.bytes < size_of::<Wide>().max(size_of::<Narrow>()) => sweep_bytes(job),
-            (1, false) => sweep_as::<Wide, 1, false>(job),
-            (1, true) => sweep_as::<Wide, 1, true>(job),
-            (2, false) => sweep_as::<Wide, 2, false>(job),
-            (2, true) => sweep_as::<Wide, 2, true>(job),
-            (3, false) => sweep_as::<Wide, 3, false>(job),
-            (3, true) => sweep_as::<Wide, 3, true>(job),
-            (_, false) => sweep_as::<Narrow, MAX_OUTPUTS, false>(job),
-            (_, true) => sweep_as::<Narrow, MAX_OUTPUTS, true>(job),
+            _ if job.bytes < size_of::<V>() => sweep_short::<u8>(job),
+            _ if job.bytes < size_of::<V>() * WIDE.max(NARROW) => sweep_short::<V>(job),
+            (1, false) => sweep_as::<[V; WIDE], 1, false>(job),
+            (1, true) => sweep_as::<[V; WIDE], 1, true>(job),
+            (2, false) => sweep_as::<[V; WIDE], 2, false>(job),
+            (2, true) => sweep_as::<[V; WIDE], 2, true>(job),
+            (3, false) => sweep_as::<[V; WIDE], 3, false>(job),
+            (3, true) => sweep_as::<[V; WIDE], 3, true>(job),
+            (_, false) => sweep_as::<[V; NARROW], MAX_OUTPUTS, false>(job),
+            (_, true) => sweep_as::<[V; NARROW], MAX_OUTPUTS, true>(job),
         }
     }
 }
 
-/// Runs a valid job of any length.
-#[inline(never)]
-unsafe fn sweep_bytes(job: &Job) {
-    for (i, &target) in job.targets[..job.step.targets.len()].iter().enumerate() {
-        // SAFETY: the job is valid, and bytes need no processor feature.
-        unsafe {
-            target.write_bytes(0, job.bytes);
-            for (term, &source) in job.step.terms.iter().zip(job.sources) {
-                let factor = u8::prepare(term.factors[i]);
-                for offset in 0..job.bytes {
-                    *target.add(offset) ^= Vector::mul(*source.add(offset), &factor);
+/// Where each vector starts in a job of at least one. The last steps back to fit, and writing
+/// some bytes twice is harmless, since no target is a source.
+#[inline(always)]
+fn offsets<V>(bytes: usize) -> impl Iterator<Item = usize> {
+    (0..bytes).step_by(size_of::<V>()).map(move |offset| offset.min(bytes - size_of::<V>()))
+}
+
+/// Runs a valid job of at least one vector, a sum at a time.
+#[inline(always)]
+unsafe fn sweep_short<V: Vector>(job: &Job) {
+    for (i, target) in job.targets[..job.step.targets.len()].iter().enumerate() {
+        for offset in offsets::<V>(job.bytes) {
+            // SAFETY: the job is valid and the vector lies within it. Any bytes are a valid vector.
+            unsafe {
+                let mut sum: V = std::mem::zeroed();
+                for (term, source) in job.step.terms.iter().zip(job.sources) {
+                    let vector = source.add(offset).cast::<V>().read_unaligned();
+                    sum = sum.add(vector.mul(&V::prepare(term.factors[i])));
                 }
+                target.add(offset).cast::<V>().write_unaligned(sum);
             }
         }
     }
@@ -65,7 +74,9 @@ struct Operand<V: Vector, const SUMS: usize> {
 
 /// Repeats a statement for each value. Loop unrolling that the compiler cannot decline.
 macro_rules! unroll {
-    (for $i:ident in [$($value:literal),+] $body:block) => { $({ let $i: usize = $value; $body })+ };
+    (for $i:ident in [$($value:literal),+] $body:block) => {
+        $({ let $i: usize = $value; $body })+
+    };
 }
 
 /// Runs a valid job of `SUMS` targets and at least one vector, keeping all sums in registers.
@@ -85,9 +96,7 @@ unsafe fn sweep_as<V: Vector, const SUMS: usize, const FIRST_IS_XOR: bool>(job: 
     let streamed: [_; SUMS] =
         array::from_fn(|i| streamed[i] && whole_vectors && targets[i].cast::<V>().is_aligned());
 
-    for offset in (0..bytes).step_by(size_of::<V>()) {
-        // The last vector steps back to fit. Writing bytes twice is harmless: no target is a source.
-        let offset = offset.min(bytes - size_of::<V>());
+    for offset in offsets::<V>(bytes) {
         // SAFETY: the job is valid and the vector lies within it. Any bytes are a valid vector.
         unsafe {
             let mut sums: [V; SUMS] = std::mem::zeroed();

@@ -80,7 +80,7 @@ pub(super) const PORTABLE: Kernel =
 
 unsafe fn portable(job: &Job) {
     // SAFETY: the caller vouches for the job, and bytes need no processor feature.
-    unsafe { sweep::<[u8; 4], [u8; 2]>(job) }
+    unsafe { sweep::<u8, 4, 2>(job) }
 }
 
 impl Vector for u8 {

@@ -25,19 +25,19 @@ pub(super) const AVX2: Kernel =
 #[target_feature(enable = "gfni,avx512bw")]
 unsafe fn gfni_avx512(job: &Job) {
     // SAFETY: the caller vouches for the job and the features.
-    unsafe { sweep::<[Gfni512; 4], [Gfni512; 2]>(job) }
+    unsafe { sweep::<Gfni512, 4, 2>(job) }
 }
 
 #[target_feature(enable = "gfni,avx2")]
 unsafe fn gfni_avx2(job: &Job) {
     // SAFETY: the caller vouches for the job and the features.
-    unsafe { sweep::<[Gfni256; 2], [Gfni256; 2]>(job) }
+    unsafe { sweep::<Gfni256, 2, 2>(job) }
 }
 
 #[target_feature(enable = "avx2")]
 unsafe fn avx2(job: &Job) {
     // SAFETY: the caller vouches for the job and the features.
-    unsafe { sweep::<[Shuffle256; 2], [Shuffle256; 2]>(job) }
+    unsafe { sweep::<Shuffle256, 2, 2>(job) }
 }
 
 /// Multiplication by each factor as an 8 × 8 bit matrix, since GFNI's own multiply has another
