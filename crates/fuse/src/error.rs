@@ -10,6 +10,10 @@ pub enum Error {
     )]
     NoDevice(io::Error),
     #[error(
+        "this user may not open /dev/fuse; mount as root, or ask for it to have its usual mode, 0666"
+    )]
+    DeviceForbidden,
+    #[error(
         "fusermount3 was not found, and only root can mount without it; install the fuse3 package"
     )]
     NoFusermount,

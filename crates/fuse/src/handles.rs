@@ -22,7 +22,8 @@ pub(crate) struct Shared {
     readable: AtomicBool,
     mappable: AtomicBool,
     /// The offset and bytes of a direct write whose pages are being dropped from the cache.
-    pub passing: Mutex<Option<(u64, Arc<[u8]>)>>,
+    /// Writeback holds the lock until it is done, so that it cannot overtake such a write.
+    pub passing: tokio::sync::Mutex<Option<(u64, Vec<u8>)>>,
 }
 
 impl Shared {

@@ -18,7 +18,13 @@ pub fn check_fuse() -> Result<(), Error> {
     if !rustix::process::geteuid().is_root() {
         fusermount()?;
     }
-    fs::File::options().read(true).write(true).open("/dev/fuse").map(drop).map_err(Error::NoDevice)
+    match fs::File::options().read(true).write(true).open("/dev/fuse") {
+        Ok(_) => Ok(()),
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::ACCESS) => {
+            Err(Error::DeviceForbidden)
+        }
+        Err(error) => Err(Error::NoDevice(error)),
+    }
 }
 
 /// Readies `dir` for a mount and returns its absolute path. A mount whose process has died is cleared away.

@@ -93,22 +93,22 @@ impl Adapter {
         }
         if write.writeback {
             // Dropping a dirty page writes it back, and it may be older than the direct write that is passing it.
-            let passing = shared.passing.lock().clone();
-            if let Some((offset, newer)) = passing {
-                overlay(data, write.offset, &newer, offset);
+            let passing = shared.passing.lock().await;
+            if let Some((offset, newer)) = &*passing {
+                overlay(data, write.offset, newer, *offset);
             }
+            return self.volume.write(ino, write.offset, data).await;
         }
         if !write.races_with_cache() {
             self.volume.write(ino, write.offset, data).await?;
         }
         if write.races_with_cache() {
             // The kernel sends one direct write to an inode at a time.
-            *shared.passing.lock() =
-                shared.may_be_dirty().then(|| (write.offset, Arc::from(&*data)));
+            *shared.passing.lock().await = Some((write.offset, data.to_vec()));
             let result = self.volume.write(ino, write.offset, data).await;
-            self.expire_pages(ino, write.offset..write.offset.saturating_add(data.len() as u64))
-                .await;
-            *shared.passing.lock() = None;
+            let end = write.offset.saturating_add(data.len() as u64);
+            self.expire_pages(ino, write.offset..end).await;
+            *shared.passing.lock().await = None;
             result?;
         }
         if write.sync { self.volume.sync().await } else { Ok(()) }
