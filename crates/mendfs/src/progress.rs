@@ -51,7 +51,7 @@ impl Meter {
             Activity::Repairing(progress) => {
                 (words::progress(progress), Some(words::fraction(progress)))
             }
-            Activity::Saving { unsaved_bytes: 0 } => {
+            Activity::Saving { unsaved_bytes: 0..1024 } => {
                 ("saving: waiting for the backends".into(), None)
             }
             &Activity::Saving { unsaved_bytes } => {

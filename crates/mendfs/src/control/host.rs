@@ -123,7 +123,16 @@ impl Host {
         let (volume, surveying) = (self.volume.clone(), self.surveying.clone());
         let bounded = async move {
             let turn = surveying.lock_owned().await;
-            tokio::spawn(async move { (volume.survey().await, turn).0 }).await
+            let survey = tokio::spawn(async move {
+                let _turn = turn;
+                // A listing would be out of date before it ends.
+                if volume.status().repair.is_some() {
+                    volume.probe().await;
+                    return Ok(());
+                }
+                volume.survey().await
+            });
+            survey.await
         };
         if let Ok(Ok(Err(error))) = tokio::time::timeout(SURVEY_PATIENCE, bounded).await {
             tracing::debug!("cannot survey the backends: {error}");

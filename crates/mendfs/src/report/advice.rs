@@ -6,7 +6,10 @@ use mendfs_config::Config;
 use mendfs_volume::{BackendState, Health, Status};
 use serde::Serialize;
 
-use super::words::names;
+use super::words::{is_out_of_reach, names};
+
+/// Less than one part in this many is free.
+const NEARLY_FULL: u64 = 50;
 
 /// How to call `mendfs` so that it finds this volume.
 #[derive(Clone)]
@@ -50,15 +53,10 @@ pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
     let offline = names(status, BackendState::Offline);
     let idle = status.repair.is_none();
 
-    if status.health == Health::DataLost && !offline.is_empty() {
-        let why = "Bring the offline backends back before anything else: the unreadable files may \
-                   return with them. To see what ails them:";
+    if is_out_of_reach(status) {
+        let why = "Bring offline backends back: too few are left to rebuild the others from. To \
+                   see what ails them:";
         advise(why, &["doctor"]);
-    } else if status.health == Health::DataLost {
-        advise(
-            "Delete the lost files, or restore them from a backup. Then check the rest:",
-            &["fsck"],
-        );
     } else {
         for name in &offline {
             let why = format!(
@@ -68,12 +66,13 @@ pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
             advise(&why, &["replace", name, "NEW_URL"]);
         }
     }
+    if status.health == Health::DataLost {
+        let why = "Delete the lost files, or restore them from a backup. Then check the rest:";
+        advise(why, &["fsck"]);
+    }
     let full = names(status, BackendState::Full);
-    if !full.is_empty() {
-        advise(
-            &format!("Make room on {}: delete files or add a backend, and then:", full.join(", ")),
-            &["gc"],
-        );
+    if !full.is_empty() || status.space.free_bytes < status.space.total_bytes / NEARLY_FULL {
+        advise("The backends are full, or nearly. Add one, or delete files and then:", &["gc"]);
     }
     let slow = names(status, BackendState::Slow);
     if !slow.is_empty() {
@@ -99,7 +98,7 @@ pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
         && full.is_empty()
         && slow.is_empty();
     if idle && (mendable || unexplained) && status.health != Health::DataLost {
-        advise("A mount mends what is missing by itself. To do it now:", &["scrub"]);
+        advise("A mount mends what is missing at its next scrub. To do it now:", &["scrub"]);
     }
     if status.health == Health::ReadOnly && offline.is_empty() && full.is_empty() {
         let why = "If another host has taken the volume, unmount it here. To take it back:";

@@ -37,7 +37,7 @@ impl Overview {
             "mounted",
             match (&self.mount_point, status.unsaved_bytes) {
                 (None, _) => "not for writing on this host".to_owned(),
-                (Some(dir), 0) => dir.clone(),
+                (Some(dir), 0..1024) => dir.clone(),
                 (Some(dir), unsaved) => format!("{dir}, with {} not yet saved", bytes(unsaved)),
             },
         ));
@@ -78,7 +78,15 @@ impl Overview {
         };
         Table {
             headings: &[
-                "Name", "State", "Stored", "Free", "Missing", "Read", "Write", "Cksum", "URL",
+                "Name",
+                "State",
+                "Stored",
+                "Free",
+                "Missing",
+                "Read err",
+                "Write err",
+                "Cksum err",
+                "URL",
             ],
             figures: 2..8,
             rows: self.status.backends.iter().map(row).collect(),

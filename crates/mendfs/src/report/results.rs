@@ -35,7 +35,7 @@ pub fn scrub(report: &ScrubReport, invocation: &Invocation) -> Vec<String> {
 
 pub fn removal(name: &str, report: &ScrubReport) -> Vec<String> {
     let moved = words::repaired(&report.totals);
-    vec![format!("Moved {moved} and removed {name}. What is left on it may be deleted.")]
+    vec![format!("Moved {moved} and removed {name}.")]
 }
 
 pub fn fsck(report: &FsckReport, invocation: &Invocation) -> Vec<String> {
@@ -54,7 +54,7 @@ pub fn fsck(report: &FsckReport, invocation: &Invocation) -> Vec<String> {
         count(report.problems.len() as u64, "problem")
     ));
     lines.push(match report.health {
-        Health::Healthy if report.problems.is_empty() => verdict(report.health, invocation),
+        Health::Healthy => verdict(report.health, invocation),
         _ => format!("To mend what can be mended: {}", invocation.command(&["scrub", "--deep"])),
     });
     lines

@@ -78,6 +78,9 @@ pub fn diagnosis(status: &Status) -> String {
         facts.push(format!("shards are missing from {} of {stripes}", status.degraded_stripes));
     }
     match (status.health, status.may_fail) {
+        _ if is_out_of_reach(status) => {
+            facts.push("files cannot be read until backends return".to_owned());
+        }
         (Health::DataLost, _) => {}
         (_, 0) => facts.push("no further backend may fail".to_owned()),
         (Health::Healthy, spare) => {
@@ -86,6 +89,11 @@ pub fn diagnosis(status: &Status) -> String {
         (_, spare) => facts.push(format!("{} may fail", count(spare as u64, "more backend"))),
     }
     facts.join("; ")
+}
+
+/// More backends are offline than the code can make up for.
+pub fn is_out_of_reach(status: &Status) -> bool {
+    names(status, BackendState::Offline).len() > status.parity
 }
 
 pub fn names(status: &Status, state: BackendState) -> Vec<&str> {

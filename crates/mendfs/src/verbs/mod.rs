@@ -81,10 +81,7 @@ async fn status(config: &Config, cached: bool, format: &Format) -> Result<Exit> 
 async fn fsck(config: &Config, format: &Format) -> Result<Exit> {
     let found: FsckReport = ask(config, Request::Fsck, false).await?;
     show(format, &found, report::fsck(&found, &Invocation::of(config)))?;
-    Ok(match found.health.into() {
-        Exit::Fine if !found.problems.is_empty() => Exit::Failed,
-        exit => exit,
-    })
+    Ok(found.health.into())
 }
 
 async fn inspect(given: Option<&Path>, path: &Path, format: &Format) -> Result<()> {

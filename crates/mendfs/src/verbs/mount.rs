@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mendfs_config::Config;
 use mendfs_fuse::{Mount, MountOptions};
-use mendfs_volume::{Access, Health, Volume};
+use mendfs_volume::{Access, Error, Health, Volume};
 use sd_notify::NotifyState;
 use tokio::time::{sleep, timeout};
 
@@ -119,7 +119,7 @@ impl Session {
             () = self.signals.received() => true,
         };
         notify(&[NotifyState::Stopping]);
-        tracing::info!("unmounting, with {} to save", words::bytes(host.volume.unsaved_bytes()));
+        tracing::info!("unmounting");
         if signalled && let Err(failure) = show_saving(host, host.detach()).await {
             tracing::warn!("{}", failure.message);
         }
@@ -202,7 +202,9 @@ async fn close(host: &Host) -> Result<()> {
         |why: &str| Failure::new(format!("unmounted, and the latest changes are lost: {why}"));
     let why = match show_saving(host, host.close()).await {
         Ok(()) => return Ok(()),
-        Err(error) if host.may_lose_changes() => return Err(lost(&error.to_string())),
+        Err(error) if is_final(&error) || host.may_lose_changes() => {
+            return Err(lost(&error.to_string()));
+        }
         Err(error) => error.to_string(),
     };
     let stuck = still_saving(std::process::id(), &why);
@@ -213,8 +215,10 @@ async fn close(host: &Host) -> Result<()> {
     let retries = async {
         while !host.may_lose_changes() {
             sleep(CLOSE_RETRY_INTERVAL).await;
-            if host.close().await.is_ok() {
-                return Ok(());
+            match host.close().await {
+                Ok(()) => return Ok(()),
+                Err(error) if is_final(&error) => return Err(lost(&error.to_string())),
+                Err(_) => {}
             }
         }
         Err(lost(&why))
@@ -225,10 +229,15 @@ async fn close(host: &Host) -> Result<()> {
     }
 }
 
+/// Another writer has the volume, so trying again is of no use.
+fn is_final(error: &Error) -> bool {
+    matches!(error, Error::Held(_) | Error::ReadOnly(_))
+}
+
 fn still_saving(pid: u32, why: &str) -> Failure {
     Failure::new(format!(
-        "the volume is unmounted, but its latest changes are not saved: {why}\n\
-         Process {pid} keeps trying; `kill {pid}` gives them up."
+        "the volume is unmounted, but its latest changes are not saved ({why}); \
+         process {pid} keeps trying; `kill {pid}` gives them up."
     ))
 }
 

@@ -1,0 +1,188 @@
+//! mount and umount, by hand and from mount(8) and systemd.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
+
+use mendfs_integration::data::{self, MIB};
+use mendfs_integration::{
+    Running, Signal, TestVolume, binary, is_mounted, is_serving, mendfs, patience, run, tool,
+    wait_until,
+};
+
+use crate::Home;
+
+#[test]
+fn a_refused_mount_says_why_in_the_foreground_and_in_the_background() {
+    let mut volume = TestVolume::folders(4, 2);
+    for mode in [&["mount"][..], &["mount", "-d"]] {
+        let mount = |rest: &[&str]| volume.run(&[mode, rest].concat());
+        mount(&["absent"]).exits(2).says("mkdir");
+        mount(&["mendfs.toml"]).exits(2).says("not a folder");
+        mount(&["b0"]).exits(2).says("would hide");
+        mount(&["mnt", "-o", "nosiud"]).exits(2).says("nosiud");
+    }
+    assert!(!volume.state_dir().exists());
+
+    volume.mount();
+    fs::create_dir(volume.root().join("second")).unwrap();
+    volume.run(&["mount", "-d", "mnt"]).exits(1).says("already mounted");
+    volume.run(&["mount", "-d", "second"]).exits(1).says("already mounted at").says("--read-only");
+    volume.run(&["umount", "second"]).exits(1).says("no mendfs volume");
+    volume.umount();
+
+    volume.backends.iter().for_each(|backend| backend.take_away());
+    volume.run(&["mount", "-d", "mnt"]).exits(1).says("b0");
+    assert!(!is_mounted(&volume.mountpoint()));
+}
+
+#[test]
+fn a_background_mount_lets_go_of_its_callers_pipes_and_logs_to_the_state_directory() {
+    let volume = TestVolume::folders(4, 2);
+    let output = volume.command(&["mount", "-d", "mnt"]).output().unwrap();
+    assert!(
+        output.status.success() && output.stdout.is_empty() && output.stderr.is_empty(),
+        "{output:?}"
+    );
+    assert!(is_serving(&volume.mountpoint()));
+    let socket = fs::metadata(volume.state_dir().join("control.sock")).unwrap();
+    assert_eq!(socket.permissions().mode() & 0o777, 0o600);
+
+    // No config is named, and none is to be found from here.
+    run(mendfs().arg("umount").arg(volume.path("")).current_dir("/")).success();
+    let log = fs::read_to_string(volume.state_dir().join("mendfs.log")).unwrap();
+    assert!(log.contains("mounted 4+2") && log.contains("everything is saved"), "{log}");
+}
+
+#[test]
+fn long_paths_with_spaces_and_commas_work() {
+    let home = Home::new();
+    let config = format!("{0}/é, {0}/my volume.toml", "long".repeat(30));
+    let with_config = |line: &str| run(home.command(line).arg("-c").arg(&config));
+    with_config("init a b c d e f").success().says("my volume.toml'");
+    let text = fs::read_to_string(home.path(&config)).unwrap();
+    let others: Vec<_> = text.lines().filter(|line| !line.starts_with("state_dir")).collect();
+    fs::write(home.path(&config), format!("state_dir = 'state'\n{}", others.join("\n"))).unwrap();
+    fs::create_dir(home.path("mnt")).unwrap();
+    with_config("mount -d mnt").success();
+    assert_eq!(
+        with_config("status --json").success().json()["mount_point"],
+        home.path("mnt").to_str().unwrap()
+    );
+    home.run("umount mnt").success();
+}
+
+#[test]
+fn a_busy_mount_stays_unless_the_unmount_is_lazy() {
+    let mut volume = TestVolume::folders(4, 2);
+    volume.mount();
+    let file = File::create(volume.path("open")).unwrap();
+    volume.run(&["umount", "mnt"]).exits(1).says("in use");
+    std::io::Write::write_all(&mut &file, &data::bytes(1, MIB + 1)).unwrap();
+    volume.run(&["umount", "--lazy", "mnt"]).success();
+    volume.wait().success();
+    volume.mount();
+    data::assert_file(&volume.path("open"), 1, MIB + 1);
+}
+
+#[test]
+fn umount_clears_a_stale_mount() {
+    let mut volume = TestVolume::folders(4, 2);
+    volume.mount();
+    volume.kill();
+    volume.run(&["umount", "mnt/"]).success().says("died");
+    assert!(!is_mounted(&volume.mountpoint()));
+}
+
+#[test]
+fn a_mount_straight_after_the_systems_umount_waits_its_turn() {
+    let volume = TestVolume::folders(4, 2);
+    for seed in 0..3 {
+        volume.run(&["mount", "-d", "mnt"]).success();
+        fs::write(volume.path(seed.to_string()), data::bytes(seed, 8 * MIB)).unwrap();
+        run(tool("umount").arg("-i").arg(volume.mountpoint())).success();
+    }
+    volume.run(&["mount", "-d", "mnt"]).success();
+    (0..3).for_each(|seed| data::assert_file(&volume.path(seed.to_string()), seed, 8 * MIB));
+}
+
+#[test]
+fn a_follower_runs_beside_the_writer_on_one_config() {
+    let home = Home::new();
+    let mut volume = TestVolume::folders(4, 2);
+    volume.mount();
+    fs::create_dir(home.path("mnt")).unwrap();
+    run(home.command("mount -d --read-only mnt -c").arg(volume.config())).success();
+    data::write_file(&volume.path("news"), 1, MIB);
+    wait_until("the follower has it", || {
+        home.path("mnt/news").metadata().is_ok_and(|m| m.len() == MIB)
+    });
+    data::assert_file(&home.path("mnt/news"), 1, MIB);
+    assert_eq!(
+        fs::write(home.path("mnt/x"), "").unwrap_err().kind(),
+        std::io::ErrorKind::ReadOnlyFilesystem
+    );
+
+    volume.remount();
+    home.run("umount mnt").success();
+    assert!(!is_mounted(&home.path("mnt")) && is_serving(&volume.mountpoint()));
+}
+
+#[test]
+fn systemd_hears_when_it_is_ready_and_when_it_stops() {
+    let volume = TestVolume::folders(4, 2);
+    let address = volume.root().join("notify");
+    let systemd = UnixDatagram::bind(&address).unwrap();
+    systemd.set_read_timeout(Some(patience())).unwrap();
+    let hear = || {
+        let mut message = [0; 256];
+        let length = systemd.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..length]).into_owned()
+    };
+    let mut mount =
+        Running::start(volume.command(&["mount", "mnt"]).env("NOTIFY_SOCKET", &address));
+    assert!(hear().contains("READY=1"));
+    fs::write(volume.path("unsynced"), "kept").unwrap();
+    mount.signal(Signal::INT);
+    assert!(hear().contains("STOPPING=1"));
+    assert_eq!(mount.wait().success().stdout, "");
+    assert!(!is_mounted(&volume.mountpoint()));
+    assert_eq!(volume.json(&["inspect", "unsynced"])["size"], 4);
+}
+
+#[test]
+fn it_is_the_helper_that_mount_calls_also_with_a_backend_down() {
+    let volume = TestVolume::folders(4, 2);
+    volume.backends[5].take_away();
+    let helper = volume.root().join("mount.mendfs");
+    symlink(binary(), &helper).unwrap();
+    let mount = |options: &str| {
+        run(std::process::Command::new(&helper)
+            .arg(volume.config())
+            .arg(volume.mountpoint())
+            .args(["-o", options]))
+    };
+    let umount =
+        || run(mendfs().arg0("/sbin/umount.fuse.mendfs").arg(volume.mountpoint()).arg("-n"));
+    let flags = || {
+        let table = fs::read_to_string("/proc/self/mounts").unwrap();
+        let start =
+            format!("{} {} fuse.mendfs ", volume.config().display(), volume.mountpoint().display());
+        table.lines().find_map(|line| line.strip_prefix(&start)).unwrap().to_owned()
+    };
+
+    mount("rw,_netdev,nofail,allow_other,noexec,x-systemd.automount").success().says("degraded");
+    assert!(
+        flags().starts_with("rw,") && flags().contains("noexec") && flags().contains("allow_other")
+    );
+    fs::write(volume.path("file"), "kept").unwrap();
+    mount("rw").exits(32).says("already mounted");
+    umount().success();
+
+    mount("rw,bogus").exits(1).says("bogus");
+    mount("ro,nofail").success();
+    assert!(flags().starts_with("ro,"));
+    assert_eq!(fs::read(volume.path("file")).unwrap(), b"kept");
+    umount().success();
+}

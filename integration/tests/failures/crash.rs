@@ -1,0 +1,123 @@
+//! The process dies, the power fails, the host is lost.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::time::Duration;
+
+use mendfs_integration::data::{self, MIB};
+use mendfs_integration::{TestVolume, is_mounted, is_serving, scaled};
+
+use crate::disk::Disk;
+use crate::load::{self, Promises};
+use crate::{assert_clean, assert_filled, fill};
+
+#[test]
+fn a_killed_mount_comes_back_unaided_with_all_that_was_synced() {
+    let mut volume = TestVolume::folders(4, 2);
+    let mut history = Vec::new();
+    volume.mount();
+    for seed in 0..scaled(8, 200) {
+        let promises = load::run_until(&volume.path(seed.to_string()), seed, || volume.kill());
+        assert!(is_mounted(&volume.mountpoint()) && !is_serving(&volume.mountpoint()));
+        if seed % 2 == 1 {
+            let mut recovering = volume.start(&["mount", "mnt"]);
+            std::thread::sleep(Duration::from_millis(fastrand::Rng::with_seed(seed).u64(..120)));
+            recovering.kill();
+        }
+        volume.mount();
+        promises.assert_kept();
+        history.push(promises);
+    }
+    volume.run(&["gc"]).success();
+    volume.remount();
+    history.iter().for_each(Promises::assert_kept);
+    volume.run(&["scrub"]).success();
+    assert_clean(&volume);
+}
+
+#[test]
+fn a_power_cut_loses_nothing_that_was_synced() {
+    let disks: Vec<_> = (0..7).map(|_| Disk::new(scaled(256, 2048) * MIB)).collect();
+    let mut volume =
+        TestVolume::builder(4, 2).backends(disks[..6].iter().map(Disk::backend)).configure();
+    symlink(disks[6].root(), volume.state_dir()).unwrap();
+    volume.run(&["init"]).success();
+    Disk::cut_power(&disks);
+
+    let mut history = Vec::new();
+    volume.mount();
+    for seed in 1000..scaled(1004, 1050) {
+        history.push(load::run_until(&volume.path(seed.to_string()), seed, || volume.kill()));
+        Disk::cut_power(&disks);
+        volume.mount();
+        history.last().unwrap().assert_kept();
+    }
+
+    // What `umount` has returned from needs no fsync.
+    fs::write(volume.path("unsynced"), data::bytes(7, MIB)).unwrap();
+    volume.umount();
+    Disk::cut_power(&disks);
+    volume.mount();
+    data::assert_file(&volume.path("unsynced"), 7, MIB);
+    history.iter().for_each(Promises::assert_kept);
+    volume.run(&["scrub"]).success();
+    assert_clean(&volume);
+}
+
+#[test]
+fn a_new_host_reads_everything_from_k_backends_and_the_config() {
+    let mut old = TestVolume::folders(4, 2);
+    old.mount();
+    fill(&old);
+    old.kill();
+    fs::remove_dir_all(old.state_dir()).unwrap();
+    for lost in [0, 4] {
+        old.backends[lost].wipe("");
+    }
+
+    let mut new = old.other_host();
+    new.mount_with(&["--read-only"]);
+    assert_filled(&new);
+    new.umount();
+
+    for lost in [0, 4] {
+        new.run(&["replace", &format!("b{lost}"), &old.backends[lost].url(), "--force"]).success();
+    }
+    new.run(&["scrub", "--deep"]).success();
+    assert_clean(&new);
+
+    // The replacements can stand in for any others.
+    for lost in [1, 2] {
+        old.backends[lost].take_away();
+    }
+    new.mount();
+    assert_filled(&new);
+}
+
+#[test]
+fn a_corrupt_state_directory_is_rebuilt_even_with_r_backends_gone() {
+    type Spoil = fn(Vec<u8>) -> Vec<u8>;
+    let spoilers: [Spoil; 3] = [
+        |bytes| data::bytes(9, bytes.len() as u64),
+        |bytes| bytes[..bytes.len() / 2].to_vec(),
+        |mut bytes| {
+            bytes.iter_mut().skip(100).step_by(997).for_each(|byte| *byte = !*byte);
+            bytes
+        },
+    ];
+    let mut volume = crate::filled();
+    for (round, spoil) in spoilers.into_iter().enumerate() {
+        for file in data::files_under(&volume.state_dir()) {
+            let path = volume.state_dir().join(file);
+            fs::write(&path, spoil(fs::read(&path).unwrap())).unwrap();
+        }
+        let away = [round, round + 3];
+        away.iter().for_each(|&index| volume.backends[index].take_away());
+        volume.mount();
+        assert_filled(&volume);
+        volume.umount();
+        away.iter().for_each(|&index| volume.backends[index].bring_back());
+        volume.run(&["scrub"]).success();
+        assert_clean(&volume);
+    }
+}

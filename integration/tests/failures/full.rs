@@ -1,0 +1,90 @@
+//! Disks that fill up.
+
+use std::fs;
+
+use mendfs_integration::TestVolume;
+use mendfs_integration::data::{self, MIB};
+use rustix::io::Errno;
+
+use crate::disk::Disk;
+use crate::{assert_clean, assert_errno, assert_filled, fill};
+
+const DISK_BYTES: u64 = 64 * MIB;
+const FILE_BYTES: u64 = 12 * MIB;
+
+/// Writes files until there is no room, and returns how many were acknowledged.
+fn overfill(volume: &TestVolume) -> u64 {
+    let write =
+        |seed: u64| data::try_write_file(&volume.path(format!("file{seed}")), seed, FILE_BYTES);
+    let attempts = 0..8 * DISK_BYTES / FILE_BYTES;
+    let (whole, refusal) =
+        (attempts.map(|seed| (seed, write(seed))).find(|(_, result)| result.is_err()))
+            .expect("more was acknowledged than the disks can hold");
+    assert_errno(refusal, Errno::NOSPC);
+    whole
+}
+
+fn assert_recovers(mut volume: TestVolume, whole: u64) {
+    volume.run(&["status"]).says("full").says("gc");
+    assert_filled(&volume);
+    for seed in 0..whole {
+        let path = volume.path(format!("file{seed}"));
+        data::assert_file(&path, seed, FILE_BYTES);
+    }
+    for entry in fs::read_dir(volume.mountpoint()).unwrap().map(Result::unwrap) {
+        if entry.file_name().to_string_lossy().starts_with("file") {
+            fs::remove_file(entry.path()).unwrap();
+        }
+    }
+    volume.run(&["gc"]).success();
+    data::write_file(&volume.path("after"), 99, FILE_BYTES);
+
+    volume.remount();
+    assert_filled(&volume);
+    data::assert_file(&volume.path("after"), 99, FILE_BYTES);
+    volume.run(&["scrub"]).success();
+    assert_clean(&volume);
+    volume.umount();
+}
+
+fn mounted_on(disks: &[Disk]) -> TestVolume {
+    let mut volume = TestVolume::builder(4, 2).backends(disks.iter().map(Disk::backend)).init();
+    volume.mount();
+    fill(&volume);
+    volume
+}
+
+#[test]
+fn one_full_disk_gives_enospc_until_files_are_deleted() {
+    let disks = [Disk::new(DISK_BYTES)];
+    let volume = mounted_on(&disks);
+    let whole = overfill(&volume);
+    assert_recovers(volume, whole);
+}
+
+#[test]
+fn with_every_disk_full_files_can_still_be_deleted() {
+    let disks: Vec<_> = (0..6).map(|_| Disk::new(DISK_BYTES)).collect();
+    let volume = mounted_on(&disks);
+    let whole = overfill(&volume);
+    assert_recovers(volume, whole);
+}
+
+#[test]
+fn a_volume_that_crashed_on_disks_without_a_free_block_mounts_and_frees_space() {
+    let disks: Vec<_> = (0..6).map(|_| Disk::new(DISK_BYTES)).collect();
+    let mut volume = mounted_on(&disks);
+    for seed in 0..4 {
+        data::write_file(&volume.path(format!("file{seed}")), seed, FILE_BYTES);
+    }
+    volume.kill();
+    for disk in &disks {
+        assert_errno(
+            data::try_write_file(&disk.root().join("squatter"), 0, DISK_BYTES),
+            Errno::NOSPC,
+        );
+    }
+    volume.mount();
+    assert_errno(data::try_write_file(&volume.path("file-too-many"), 0, DISK_BYTES), Errno::NOSPC);
+    assert_recovers(volume, 4);
+}

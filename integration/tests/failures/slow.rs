@@ -1,0 +1,117 @@
+//! S3 backends that hang or crawl.
+
+use std::fs;
+use std::io::Write;
+
+use mendfs_integration::data::{self, KIB, MIB};
+use mendfs_integration::proxy::{Proxy, Throttle};
+use mendfs_integration::s3::Server;
+use mendfs_integration::{Signal, TestVolume, is_mounted, wait_until};
+
+use crate::{assert_clean, assert_filled, fill, wait_for_health};
+
+/// `b0` is a bucket. Each of the files has a stripe to itself, so `b0` holds data of most.
+fn with_one_bucket() -> TestVolume {
+    let mut volume = TestVolume::builder(4, 2).backends([Server::minio().bucket()]).init();
+    volume.mount();
+    fill(&volume);
+    (0..6).for_each(|seed| data::write_file(&volume.path(format!("file{seed}")), seed, 4 * MIB));
+    volume.remount();
+    volume.run(&["scrub"]).success();
+    volume
+}
+
+fn link(volume: &TestVolume) -> &Proxy {
+    &volume.backends[0].bucket().proxy
+}
+
+/// `impair(link, true)` must make the link so bad that nothing which waits for it ends in time.
+fn assert_goes_round(impair: impl Fn(&Proxy, bool)) {
+    let mut volume = with_one_bucket();
+    impair(link(&volume), true);
+    assert_filled(&volume);
+    (0..3).for_each(|seed| data::assert_file(&volume.path(format!("file{seed}")), seed, 4 * MIB));
+    assert_ne!(volume.backend_state("b0"), "online");
+    volume.run(&["status"]).says("b0 is");
+
+    link(&volume).take();
+    (3..6).for_each(|seed| data::assert_file(&volume.path(format!("file{seed}")), seed, 4 * MIB));
+    let reads = link(&volume).take().into_iter().filter(|exchange| exchange.is_shard_read());
+    assert_eq!(reads.count(), 0, "later reads do not wait for it again");
+
+    data::write_file(&volume.path("meanwhile"), 7, 5 * MIB);
+    fs::remove_file(volume.path("file0")).unwrap();
+    fs::File::open(volume.mountpoint()).unwrap().sync_all().unwrap();
+
+    impair(link(&volume), false);
+    wait_for_health(&volume, "healthy");
+    assert_clean(&volume);
+    volume.umount();
+
+    // Now the volume depends on what the bucket holds.
+    volume.backends[1..3].iter().for_each(|backend| backend.take_away());
+    let mut reader = volume.other_host();
+    reader.mount_with(&["--read-only"]);
+    data::assert_file(&reader.path("meanwhile"), 7, 5 * MIB);
+    assert!(!reader.path("file0").exists());
+}
+
+#[test]
+fn a_backend_that_hangs_is_gone_round_and_caught_up() {
+    assert_goes_round(Proxy::hang);
+}
+
+#[test]
+fn a_backend_that_crawls_is_gone_round_and_caught_up() {
+    assert_goes_round(|link, crawling| {
+        link.throttle_down(crawling.then(|| Throttle::new(4 * KIB)));
+        link.throttle_up(crawling.then(|| Throttle::new(4 * KIB)));
+    });
+}
+
+#[test]
+fn a_backend_that_hangs_from_the_start_stops_neither_mount_nor_umount() {
+    let mut volume = with_one_bucket();
+    volume.umount();
+    link(&volume).hang(true);
+    volume.mount();
+    assert_filled(&volume);
+    data::write_file(&volume.path("meanwhile"), 7, MIB);
+    volume.umount();
+}
+
+#[test]
+fn umount_and_sigterm_wait_for_a_slow_link_and_show_progress() {
+    const BYTES: u64 = 6 * MIB;
+    let mut volume = TestVolume::builder(2, 1).backends(Server::minio().buckets(3)).init();
+    for (seed, by_signal) in [(0, false), (1, true)] {
+        volume.mount();
+        let uplink = Throttle::new(3 * MIB);
+        volume.backends.iter().for_each(|b| b.bucket().proxy.throttle_up(Some(uplink.clone())));
+        let name = format!("unsynced{seed}");
+        let mut file = fs::File::create(volume.path(&name)).unwrap();
+        file.write_all(&data::bytes(seed, BYTES)).unwrap();
+        let ended = if by_signal {
+            // The open file keeps the mount busy, and a second signal is no reason to give up.
+            volume.signal(Signal::TERM);
+            wait_until("it is saving", || volume.process().stderr().contains("saving"));
+            volume.signal(Signal::TERM);
+            volume.wait()
+        } else {
+            drop(file);
+            let ended = volume.run(&["umount", "mnt"]);
+            assert!(volume.process().has_ended());
+            volume.wait().success();
+            ended
+        };
+        ended.success().says("MiB left");
+        assert!(!is_mounted(&volume.mountpoint()));
+
+        volume.backends.iter().for_each(|backend| backend.bucket().proxy.throttle_up(None));
+        let mut other = volume.other_host();
+        other.mount();
+        data::assert_file(&other.path(&name), seed, BYTES);
+        assert_eq!(other.health(), "healthy");
+        other.umount();
+    }
+}
