@@ -98,7 +98,7 @@ impl Server {
             Self::MinioGateway => format!("MinIO's gateway in {}", version("juicefs", "--version")),
             Self::SeaweedFs => format!("SeaweedFS {}", version("weed", "version")),
         };
-        writeln!(std::io::stderr(), "S3 server: {what}").unwrap();
+        std::io::stderr().write_all(format!("S3 server: {what}\n").as_bytes()).unwrap();
     }
 }
 

@@ -10,13 +10,12 @@ use mendfs_integration::{TestVolume, scaled};
 
 /// The contiguous runs of symbols that each helper sends for a data shard of `base`, worked out
 /// from the definition: symbols lie in reflected Gray order, and shard (s, t) needs digit s = t.
-fn runs(k: usize, r: usize, shard: usize) -> usize {
+fn runs(r: usize, shard: usize) -> usize {
     let mut digits = vec![0];
     for _ in 0..=shard / r {
         let block = |index: usize| (0..r).map(move |d| if index % 2 == 1 { r - 1 - d } else { d });
         digits = (0..digits.len()).flat_map(block).collect();
     }
-    assert!(shard < k);
     digits.dedup();
     digits.iter().filter(|&&digit| digit == shard % r).count()
 }
@@ -48,7 +47,7 @@ fn repair_is_optimal_on_the_wire(k: usize, r: usize) {
     let optimum = (k + r - 1) as f64 / r as f64;
     println!("{k}+{r}: {shards:.4} shards on the wire for each one rebuilt");
     assert!((optimum..=1.01 * optimum).contains(&shards), "{shards} shards, not {optimum}");
-    let expected: usize = lost.iter().map(|shard| (k + r - 1) * runs(k, r, shard.index)).sum();
+    let expected: usize = lost.iter().map(|shard| (k + r - 1) * runs(r, shard.index)).sum();
     assert_eq!(reads.len(), expected, "one request for each run");
 
     assert_eq!(report["repaired_shards"], lost.len());
@@ -59,7 +58,7 @@ fn repair_is_optimal_on_the_wire(k: usize, r: usize) {
 
 #[test]
 fn repair_at_four_plus_two_is_optimal_on_the_wire() {
-    assert_eq!([0, 1, 2, 3].map(|shard| runs(4, 2, shard)), [1, 1, 2, 1]);
+    assert_eq!([0, 1, 2, 3].map(|shard| runs(2, shard)), [1, 1, 2, 1]);
     repair_is_optimal_on_the_wire(4, 2);
 }
 
@@ -114,7 +113,12 @@ fn requests_are_few_and_an_idle_volume_sends_none() {
         volume.set("scrub.repair", &format!("{mode:?}"));
         volume.backends[0].wipe("shards/");
         traffic(&volume.backends);
-        let rebuilt = volume.run(&["scrub", "--json"]).success().json()["repaired_bytes"].as_u64();
-        bill(&volume, &format!("rebuilding {} MiB with {mode}", rebuilt.unwrap() / MIB));
+        let report = volume.run(&["scrub", "--json"]).success().json();
+        let mib = report["repaired_bytes"].as_u64().unwrap() / MIB;
+        let (shards, reads) = (&report["repaired_shards"], &report["read_requests"]);
+        bill(&volume, &format!("{mode}: {shards} shards ({mib} MiB) from {reads} reads; in all"));
+        if mode == "fewest-requests" {
+            assert_eq!(*reads, 4 * shards.as_u64().unwrap());
+        }
     }
 }
