@@ -3,7 +3,7 @@
 use std::fs;
 
 use mendfs_integration::data::{self, MIB};
-use mendfs_integration::{TestVolume, is_serving, wait_until};
+use mendfs_integration::{Signal, TestVolume, is_serving, wait_until};
 use rustix::io::Errno;
 
 use crate::disk::Disk;
@@ -85,11 +85,28 @@ fn what_cannot_be_saved_is_neither_acknowledged_nor_dropped() {
     wait_for_health(&volume, "healthy");
     volume.remount();
     data::assert_file(&volume.path("pending"), 3, MIB);
+}
 
-    fs::write(volume.path("doomed"), "x").unwrap();
-    volume.backends[..2].iter().for_each(|backend| backend.take_away());
-    volume.run(&["umount", "--force", "mnt"]).exits(1).says("lost");
-    volume.wait().exits(1);
+/// Both wait out the volume's patience with a lost quorum, so they do it side by side.
+#[test]
+fn a_stop_below_the_quorum_keeps_trying_unless_it_is_forced() {
+    let [mut patient, mut forced] = [(); 2].map(|()| {
+        let mut volume = TestVolume::builder(4, 2).setting("commit_interval = \"1h\"").init();
+        volume.mount();
+        fs::write(volume.path("pending"), data::bytes(3, MIB)).unwrap();
+        volume.backends[..2].iter().for_each(|backend| backend.take_away());
+        volume
+    });
+    patient.signal(Signal::TERM);
+    forced.run(&["umount", "--force", "mnt"]).exits(1).says("lost");
+    forced.wait().exits(1);
+
+    wait_until("it has failed once", || patient.process().stderr().contains("keeps trying"));
+    patient.run(&["mount", "-d", "mnt"]).exits(1).says("not saved");
+    patient.backends[..2].iter().for_each(|backend| backend.bring_back());
+    patient.wait().success();
+    patient.mount();
+    data::assert_file(&patient.path("pending"), 3, MIB);
 }
 
 #[test]

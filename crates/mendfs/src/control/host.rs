@@ -155,7 +155,11 @@ impl Host {
                 if lazy {
                     flush_page_cache(&dir);
                 }
-                mendfs_fuse::unmount(&dir, lazy)
+                match mendfs_fuse::unmount(&dir, lazy) {
+                    // A signal or another `umount` came while it was saving.
+                    Err(mendfs_fuse::Error::NotMounted(_)) => Ok(()),
+                    detached => detached,
+                }
             };
             // Before the detaching, which itself sets the closing off.
             self.may_lose_changes.store(force, Ordering::SeqCst);

@@ -1,6 +1,6 @@
 //! `status`, as the terminal, the JSON and the page all show it.
 
-use mendfs_volume::{BackendStatus, Status};
+use mendfs_volume::{BackendState, BackendStatus, Status};
 use serde::Serialize;
 
 use super::advice::{Invocation, Step, steps};
@@ -36,7 +36,7 @@ impl Overview {
         facts.push((
             "mounted",
             match (&self.mount_point, status.unsaved_bytes) {
-                (None, _) => "not for writing on this host".to_owned(),
+                (None, _) => "no writable mount on this host".to_owned(),
                 (Some(dir), 0..1024) => dir.clone(),
                 (Some(dir), unsaved) => format!("{dir}, with {} not yet saved", bytes(unsaved)),
             },
@@ -68,7 +68,8 @@ impl Overview {
                 backend.name.clone(),
                 backend.state.to_string(),
                 bytes(backend.stored_bytes),
-                backend.free_bytes.map_or("-".to_owned(), bytes),
+                (backend.free_bytes.filter(|_| backend.state != BackendState::Offline))
+                    .map_or("-".to_owned(), bytes),
                 backend.missing_shards.to_string(),
                 backend.read_errors.to_string(),
                 backend.write_errors.to_string(),

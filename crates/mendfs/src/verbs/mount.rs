@@ -129,6 +129,8 @@ impl Session {
         if outcome.is_ok() {
             tracing::info!("unmounted; everything is saved");
         }
+        // Dropping it unmounts by path, so it must be gone before another mount may begin.
+        drop(self.mount);
         self.server.stop(|| host.announce(outcome.clone())).await;
         outcome
     }
