@@ -17,7 +17,7 @@ fn shell(volume: &TestVolume, script: &str) -> String {
     let mut sh = tool("sh");
     sh.current_dir(volume.root())
         .args(["-ec", script])
-        .env("SOURCES", concat!(env!("CARGO_MANIFEST_DIR"), "/../crates"));
+        .env("SOURCES", concat!(env!("CARGO_MANIFEST_DIR"), "/../crates/fuse"));
     sh.env("GIT_CONFIG_GLOBAL", "/dev/null").env_remove("GIT_DIR").env_remove("GIT_INDEX_FILE");
     run(&mut sh).success().stdout
 }
@@ -33,7 +33,7 @@ fn git_clones_commits_and_repacks() {
         (cd origin; git init -q; commit first)
         git clone -q --no-local origin mnt/clone
         cd mnt/clone
-        git mv crates moved; ln -s moved link; commit second
+        git mv fuse moved; ln -s moved link; commit second
         git gc -q; git checkout -q HEAD~"#,
     );
     volume.remount();
@@ -55,7 +55,7 @@ fn a_second_rsync_finds_no_change() {
         setfattr -n user.note -v value plain dir0; setfattr -h -n trusted.note -v value dangling
         setfacl -m u:99:rw sparse; setfacl -m g:98:rx,d:u:99:rwx dir0
         cd ..
-        rsync -aHAX --sparse tree/ mnt/tree/"#,
+        rsync -aHAX --sparse --modify-window=-1 tree/ mnt/tree/"#,
     );
     volume.remount();
     let again =
