@@ -107,7 +107,9 @@ impl Journal {
         if self.in_doubt.is_some() {
             return Err(Error::Local("a journal record is still in doubt".into()));
         }
-        let position = Position { epoch: self.epoch(), seq: self.tip.seq + 1 };
+        let last = || Error::Damaged("a record has the last possible number".into());
+        let seq = self.tip.seq.checked_add(1).ok_or_else(last)?;
+        let position = Position { epoch: self.epoch(), seq };
         let checkpoint = checkpoint.or(self.checkpoint);
         let (previous, writer, members) =
             (Some(self.tip), self.writer.clone(), self.pool.members());
@@ -195,7 +197,11 @@ impl Journal {
         async move {
             let mut found = Vec::new();
             for area in [Area::Head, Area::Journal, Area::Checkpoints] {
-                let objects = backend.list(area, None).await?.into_iter();
+                let objects = backend.list(area, None).await?;
+                // A backend that lags keeps its newest record. With none, it would not contradict
+                // the old history on a backend that was replaced and has come back.
+                let newest = objects.iter().map(|o| o.key).max().filter(|_| area == Area::Journal);
+                let objects = objects.into_iter().filter(|o| Some(o.key) != newest);
                 found.extend(objects.filter(|o| is_obsolete(o.key)).map(|o| (o.key, o.bytes)));
             }
             Ok(found)
@@ -210,6 +216,9 @@ impl Checkpoint {
     }
 
     pub async fn add_part(&mut self, pool: &Pool, rows: &Changes, quorum: usize) -> Result<()> {
+        if self.parts == Self::MOST_PARTS {
+            return Err(Error::Local("a checkpoint has too many parts; raise `memory`".into()));
+        }
         let key = Key::Checkpoint(self.after, self.parts);
         let bytes = Record::encode(pool.volume(), key, &Header::default(), rows)?;
         replicate(pool, key, &bytes, quorum).await?;

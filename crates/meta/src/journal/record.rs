@@ -27,6 +27,9 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
+    /// Recovery makes a list of the parts before it has seen any.
+    pub(super) const MOST_PARTS: u32 = 1 << 16;
+
     pub(super) fn keys(self) -> impl Iterator<Item = Key> {
         (0..self.parts).map(move |part| Key::Checkpoint(self.after, part))
     }
@@ -62,7 +65,11 @@ impl Record {
 
     pub fn decode(volume: VolumeId, key: Key, stored: Bytes) -> Result<Self, FormatError> {
         let body = envelope::open(volume, &key.to_string(), &stored)?;
-        let (header, packed) = postcard::take_from_bytes(body).or(Err(FormatError::Corrupt))?;
+        let (header, packed): (Header, _) =
+            postcard::take_from_bytes(body).or(Err(FormatError::Corrupt))?;
+        if header.checkpoint.is_some_and(|checkpoint| checkpoint.parts > Checkpoint::MOST_PARTS) {
+            return Err(FormatError::Corrupt);
+        }
         Ok(Self { header, packed: stored.slice_ref(packed), stored })
     }
 
