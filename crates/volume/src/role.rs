@@ -82,13 +82,16 @@ impl Core {
 
     /// Brings the index up to the history that `backends` hold, or all that are online.
     pub(crate) async fn catch_up(&self, backends: Option<&[Arc<Backend>]>) -> Result<History> {
-        let mut tries = 1;
+        let (mut tries, mut afresh) = (1, false);
         loop {
             let backends = backends.map_or_else(|| self.pool.labelled(), <[_]>::to_vec);
-            match self.catch_up_once(backends).await {
-                Err(Error::Failed(_) | Error::Unavailable(_)) if tries < READ_TRIES => tries += 1,
+            match self.catch_up_once(backends, afresh).await {
+                // Nothing mends the records before the checkpoint, and a new index needs none.
+                Err(Error::Failed(_)) if tries < READ_TRIES => afresh = tries + 1 == READ_TRIES,
+                Err(Error::Unavailable(_)) if tries < READ_TRIES => {}
                 result => return result,
             }
+            tries += 1;
             sleep(READ_PAUSE).await;
             if self.pool.labelled().len() < self.pool.geometry().data() && tries == READ_TRIES {
                 self.pool.probe_all().await;
@@ -96,8 +99,9 @@ impl Core {
         }
     }
 
-    async fn catch_up_once(&self, backends: Vec<Arc<Backend>>) -> Result<History> {
-        let known = self.with(|state| Ok(state.tx.index.check().map(|()| state.position)?)).ok();
+    async fn catch_up_once(&self, backends: Vec<Arc<Backend>>, afresh: bool) -> Result<History> {
+        let known = self.with(|state| Ok(state.tx.index.check().map(|()| state.position)?));
+        let known = known.ok().filter(|_| !afresh);
         let history = History::read(&self.pool, backends, known).await?;
         self.pool.set_members(history.header.members.clone());
         if let Some(mut records) = known.and_then(|known| history.replay_from(known)) {
