@@ -30,7 +30,7 @@ impl Volume {
                     state.tx.map(ino, at, extent)?;
                     at += u64::from(extent.len);
                 }
-                inode.stored_bytes += data.len() as u64;
+                inode.stored_bytes = inode.stored_bytes.saturating_add(data.len() as u64);
                 inode.size = inode.size.max(end);
                 state.tx.save_modified(ino, &mut inode)
             });
@@ -97,7 +97,7 @@ impl Volume {
                     tx.unmap(to, &mut inode, target..target + copied, usize::MAX)?;
                     for (offset, extent) in extents {
                         tx.map(to, target + (offset - start), extent)?;
-                        inode.stored_bytes += u64::from(extent.len);
+                        inode.stored_bytes = inode.stored_bytes.saturating_add(extent.len.into());
                     }
                     inode.size = inode.size.max(target + copied);
                     tx.save_modified(to, &mut inode)?;

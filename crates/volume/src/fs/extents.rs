@@ -112,8 +112,9 @@ impl Tx {
         };
         match before {
             Some((start, before))
-                if start + u64::from(before.len) == offset
-                    && (before.stripe, before.at + before.len) == (extent.stripe, extent.at) =>
+                if offset - start == u64::from(before.len)
+                    && before.stripe == extent.stripe
+                    && before.at.checked_add(before.len) == Some(extent.at) =>
             {
                 self.put_extent(ino, start, Extent { len: before.len + extent.len, ..before })
             }
@@ -139,7 +140,7 @@ impl Tx {
             for outside in [0..range.start, range.end..u64::MAX] {
                 if let Some((offset, rest)) = clip(offset, extent, &outside) {
                     self.put_extent(ino, offset, rest)?;
-                    inode.stored_bytes += u64::from(rest.len);
+                    inode.stored_bytes = inode.stored_bytes.saturating_add(rest.len.into());
                 }
             }
         }
@@ -156,12 +157,14 @@ impl Tx {
                 0 => None,
                 _ => self.extent_at_or_before(ino, u64::MAX)?,
             };
-            let cut = last.map_or(size, |(offset, _)| offset.max(size));
-            self.unmap(ino, inode, cut..u64::MAX, usize::MAX)?;
-            inode.size = cut;
-            if cut == size {
+            let Some((offset, extent)) = last.filter(|(offset, _)| *offset > size) else {
+                self.unmap(ino, inode, size..u64::MAX, usize::MAX)?;
+                inode.size = size;
                 return Ok(true);
-            }
+            };
+            self.remove_extent(ino, offset, extent)?;
+            inode.stored_bytes = inode.stored_bytes.saturating_sub(extent.len.into());
+            inode.size = offset;
         }
         Ok(false)
     }

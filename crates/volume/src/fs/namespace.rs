@@ -108,7 +108,8 @@ impl Tx {
         }
         let lost = || Error::Failed("the inode counter is missing; run `mendfs fsck`".into());
         let ino = self.index.get(&NextInoRow {})?.ok_or_else(lost)?;
-        self.index_mut().put(&NextInoRow {}, &Ino(ino.0 + 1))?;
+        let next = ino.0.checked_add(1).ok_or(Error::NoSpace)?;
+        self.index_mut().put(&NextInoRow {}, &Ino(next))?;
         let mut inode = node.inode(dir, self.revision());
         if parent.mode & SETGID != 0 {
             inode.gid = parent.gid;
@@ -220,13 +221,16 @@ impl Tx {
     }
 
     fn not_into_itself(&self, moved: Link, mut dir: Ino) -> Result<()> {
-        while moved.kind == FileKind::Directory && dir != Ino::ROOT {
+        for _ in 0..=self.index.totals().inodes {
+            if moved.kind != FileKind::Directory || dir == Ino::ROOT {
+                return Ok(());
+            }
             if dir == moved.ino {
                 return Err(Error::Invalid("a directory cannot be moved into itself"));
             }
             dir = self.parent(dir)?;
         }
-        Ok(())
+        Err(Error::Failed("a directory is its own ancestor; run `mendfs fsck`".into()))
     }
 
     /// Points a name at an inode, or removes it, and brings the directory up to date.
@@ -243,7 +247,7 @@ impl Tx {
         }
         if old.is_none() {
             index.put(&CookieRow { dir, cookie }, &Bytes::copy_from_slice(name))?;
-            parent.next_cookie += 1;
+            parent.next_cookie = parent.next_cookie.saturating_add(1);
         }
         let subdirectory = |kind| u32::from(kind == Some(FileKind::Directory));
         parent.links = (parent.links.saturating_add(subdirectory(to.map(|(_, kind)| kind))))

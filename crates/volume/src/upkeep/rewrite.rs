@@ -101,7 +101,8 @@ impl Core {
                         len: (to - from) as u32,
                         ..*piece
                     };
-                    state.tx.map(used.ino, used.offset + (from - old.start) as u64, extent)?;
+                    let offset = used.offset.saturating_add((from - old.start) as u64);
+                    state.tx.map(used.ino, offset, extent)?;
                 }
                 start += piece.len as usize;
             }
