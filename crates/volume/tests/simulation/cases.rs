@@ -1,0 +1,104 @@
+//! Cases that take too long a chain of events for a seed to be likely to find them.
+
+use mendfs_stripe::format::Key;
+use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind};
+
+use crate::ops::{Noise, Op};
+use crate::rig::{Mount, Rig};
+use crate::world::{Disk, Presence, Sabotage};
+
+fn rig(data: usize, parity: usize) -> Rig {
+    let geometry = Geometry::new(data, parity, Kind::Base).unwrap();
+    Rig::new(0, geometry, data + parity, Sabotage::None)
+}
+
+fn write(rig: &mut Rig, mount: &Mount, ino: Ino, len: usize) {
+    let noise = Noise::new(&mut rig.rng, len);
+    rig.apply(mount, &Op::Write { ino, offset: 0, noise }).unwrap();
+}
+
+/// Writes a file and makes it durable.
+fn store(rig: &mut Rig, mount: &Mount, name: &str, len: usize) -> Ino {
+    let ino = rig.apply(mount, &Op::Create((Ino::ROOT, name.into()), FileKind::File));
+    let ino = ino.unwrap().unwrap();
+    write(rig, mount, ino, len);
+    mount.finish(mount.volume.sync()).unwrap();
+    rig.acknowledge_all();
+    ino
+}
+
+#[test]
+fn on_full_backends_gc_frees_space_and_a_crash_in_it_spares_synced_files() {
+    for steps in (1..).step_by(9) {
+        let mut rig = rig(4, 2);
+        let mount = rig.mount();
+        store(&mut rig, &mount, "large", 600_000);
+        let kept = store(&mut rig, &mount, "kept", 300_000);
+        for disk in &mut rig.world.lock().disks {
+            disk.limit_bytes = Some(disk.bulk_bytes());
+        }
+        write(&mut rig, &mount, kept, 300_000);
+        assert_eq!(mount.finish(mount.volume.sync()), Err(Error::NoSpace));
+        let remove = Op::Remove { name: (Ino::ROOT, "large".into()), directory: false };
+        rig.apply(&mount, &remove).unwrap();
+
+        mount.fuse.set(Some(steps));
+        let finished = mount.run(async {
+            assert!(mount.volume.gc().await.unwrap().freed_bytes >= 600_000);
+            mount.volume.sync().await.unwrap();
+            rig.acknowledge_all();
+        });
+        drop(mount);
+        rig.world.lock().calm();
+        rig.mount();
+        if finished.is_ok() {
+            return;
+        }
+    }
+}
+
+#[test]
+fn an_old_index_is_rebuilt_if_the_records_that_it_lacks_have_rotted() {
+    let mut rig = rig(2, 1);
+    let (first_host, mount) = (rig.options.state_dir.clone(), rig.mount());
+    mount.finish(mount.volume.close()).unwrap();
+    let known = rig.world.lock().keys();
+
+    rig.change_host();
+    let mount = rig.mount();
+    store(&mut rig, &mount, "file", 1000);
+    mount.finish(mount.volume.gc()).unwrap();
+    mount.finish(mount.volume.close()).unwrap();
+    {
+        // One backend missed the trimming. No scrub looks at records that are obsolete.
+        let world = &mut *rig.world.lock();
+        let records = world.first_bytes.clone().into_iter();
+        world.disks[0].objects.extend(records.filter(|(key, _)| matches!(key, Key::Record(_))));
+        let objects = &mut world.disks[0].objects;
+        let is_new = |key: &&Key| matches!(key, Key::Record(_)) && !known.contains(key);
+        objects.insert(*objects.keys().filter(is_new).nth(1).unwrap(), "rot".into());
+    }
+    rig.options.state_dir = first_host;
+    rig.mount();
+}
+
+#[test]
+fn a_replaced_backend_and_a_stale_one_cannot_roll_the_volume_back() {
+    let mut rig = rig(2, 1);
+    let mount = rig.mount();
+    rig.world.lock().set_presence(0, Presence::Down);
+    rig.world.lock().disks.push(Disk::default());
+    mount.finish(mount.volume.replace(rig.location(&mount, "b0", 3, true))).unwrap();
+    store(&mut rig, &mount, "file", 1000);
+
+    // It misses a checkpoint, and is then trimmed before a scrub has caught it up.
+    for presence in [Presence::Down, Presence::Up] {
+        rig.world.lock().set_presence(2, presence);
+        mount.finish(mount.volume.gc()).unwrap();
+    }
+    drop(mount);
+    rig.world.lock().set_presence(0, Presence::Up);
+    rig.world.lock().set_presence(1, Presence::Down);
+    let opened = rig.open(Access::Write).map(|mount| mount.volume.is_writer());
+    assert!(matches!(opened, Err(Error::Unavailable(_))), "{opened:?}");
+}

@@ -1,0 +1,190 @@
+//! Choosing faults. Those that pass have no limit. Those that last stay within what the code
+//! promises to survive, so any loss of data is a failure.
+
+use mendfs_stripe::format::Key;
+use mendfs_volume::{Error, Result};
+
+use crate::note;
+use crate::ops::{one_in, pick};
+use crate::rig::Mount;
+use crate::storm::Storm;
+use crate::world::{Disk, Presence, Weather};
+
+/// Each names backends of the config.
+#[derive(Clone, Debug)]
+pub enum PoolChange {
+    Replace(Vec<(String, usize)>),
+    Add(String, usize),
+    Remove(String),
+}
+
+impl Storm {
+    pub fn change_weather(&mut self) {
+        let (rng, world) = (&mut self.rig.rng, &mut *self.rig.world.lock());
+        let mut some = |most| if one_in(rng, 3) { rng.u32(..most) } else { 0 };
+        world.weather =
+            Weather { errors: some(80), lost_replies: some(80), delays: some(300), hangs: some(8) };
+        note!("{:?}", world.weather);
+        if one_in(rng, 5) {
+            note!("the backends fill up");
+            let room_bytes = rng.choice([0, 0, 2000, 50_000]).unwrap();
+            for disk in world.disks.iter_mut().filter(|_| !one_in(rng, 8)) {
+                disk.limit_bytes = Some(disk.bulk_bytes() + room_bytes);
+            }
+        }
+    }
+
+    /// How many victims may lose even what was written with a bare quorum.
+    fn frail(&self) -> usize {
+        let (k, r) = (self.rig.geometry.data(), self.rig.geometry.parity());
+        self.rig.options.write_quorum.map_or(usize::from(r > 1), |quorum| quorum - k)
+    }
+
+    pub fn harm(&mut self, writer: &Mount) {
+        let disk = self.rig.some_disks(1)[0];
+        match self.rig.rng.u8(..20) {
+            0..3 => {
+                let presence = self.rig.rng.choice([Presence::Down, Presence::Hung]).unwrap();
+                note!("disk {disk} is {presence:?}");
+                self.rig.world.lock().set_presence(disk, presence);
+            }
+            3..7 => {
+                let world = &mut *self.rig.world.lock();
+                let away = |disk: &Disk| matches!(disk.presence, Presence::Down | Presence::Hung);
+                if let Some(disk) = world.disks.iter().position(away) {
+                    note!("disk {disk} is back");
+                    world.set_presence(disk, Presence::Up);
+                }
+            }
+            7 if self.change.is_none() => self.change_pool(writer),
+            _ => (0..self.rig.rng.u8(1..8)).for_each(|_| self.rot()),
+        }
+    }
+
+    fn rot(&mut self) {
+        let victim = self.rig.rng.usize(..self.victims.len());
+        let (disk, is_frail) = (self.victims[victim], victim < self.frail());
+        let world = &mut *self.rig.world.lock();
+        let keys = world.disks[disk].objects.keys().copied();
+        let exposed = keys.filter(|key| is_frail || self.whole.contains(key));
+        let Some(key) = pick(&mut self.rig.rng, exposed) else { return };
+        // A record that vanishes leaves no trace, so any k members must still have one copy.
+        let members = self.rig.backends.iter().map(|(_, disk)| &world.disks[*disk]);
+        let lacking = members.filter(|disk| !disk.objects.contains_key(&key)).count();
+        let may_vanish = match key {
+            Key::Shard(..) | Key::Checkpoint(..) => true,
+            Key::Record(_) => self.change.is_none() && lacking + 1 < self.rig.geometry.data(),
+            Key::Label(..) | Key::Claim(_) => false,
+        };
+        if may_vanish && one_in(&mut self.rig.rng, 3) {
+            note!("{key} vanishes from disk {disk}");
+            world.disks[disk].objects.remove(&key);
+        } else {
+            note!("{key} rots on disk {disk}");
+            world.corrupt(disk, key);
+        }
+        world.count("objects rotted or lost");
+    }
+
+    /// Right after the volume was seen to be whole, all r victims may go at once.
+    pub fn lose_victims(&mut self, writer: &Mount) {
+        if one_in(&mut self.rig.rng, 3) {
+            let change = self.kill(self.victims.len());
+            self.begin_change(writer, change);
+        }
+    }
+
+    /// Wipes the first victims where they are, or has them die and puts new disks in the config.
+    fn kill(&mut self, count: usize) -> PoolChange {
+        let (world, mut killed) = (&mut *self.rig.world.lock(), Vec::new());
+        for victim in &mut self.victims[..count] {
+            let backend = self.rig.backends.iter_mut().find(|(_, disk)| disk == victim).unwrap();
+            if self.rig.rng.bool() {
+                world.disks[*victim].objects.clear();
+            } else {
+                world.set_presence(*victim, Presence::Dead);
+                *victim = world.disks.len();
+                world.disks.push(Disk::default());
+            }
+            backend.1 = *victim;
+            killed.push(backend.clone());
+        }
+        world.troubled = true;
+        PoolChange::Replace(killed)
+    }
+
+    fn change_pool(&mut self, writer: &Mount) {
+        let has_spare = self.rig.backends.len() > self.rig.geometry.shards();
+        let change = if self.frail() > 0 && self.rig.rng.bool() {
+            self.kill(1)
+        } else if has_spare && !one_in(&mut self.rig.rng, 4) {
+            let victim = self.rig.backends.iter().find(|(_, disk)| *disk == self.victims[0]);
+            PoolChange::Remove(victim.unwrap().0.clone())
+        } else {
+            let disks = &mut self.rig.world.lock().disks;
+            let (name, disk) = (format!("b{}", disks.len()), disks.len());
+            disks.push(Disk::default());
+            self.rig.backends.push((name.clone(), disk));
+            PoolChange::Add(name, disk)
+        };
+        self.begin_change(writer, change);
+    }
+
+    fn begin_change(&mut self, writer: &Mount, change: PoolChange) {
+        note!("{change:?}");
+        // Its config is out of date.
+        self.follower = None;
+        self.change = Some(change);
+        self.rig.start(writer, "a change of the pool", self.changing(writer));
+    }
+
+    /// Gives the command for the change, for the first time or again.
+    pub fn changing(&self, writer: &Mount) -> impl Future<Output = Result<()>> + use<> {
+        let (change, volume) = (self.change.clone().unwrap(), writer.volume.clone());
+        let locate = |(name, disk): &(String, usize)| self.rig.location(writer, name, *disk, true);
+        let mut locations: Vec<_> = match &change {
+            PoolChange::Replace(backends) => backends.iter().map(locate).collect(),
+            PoolChange::Add(name, disk) => vec![locate(&(name.clone(), *disk))],
+            PoolChange::Remove(_) => Vec::new(),
+        };
+        async move {
+            match change {
+                PoolChange::Replace(_) => {
+                    for location in locations {
+                        volume.replace(location).await?;
+                    }
+                    volume.rebuild().await.map(drop)
+                }
+                PoolChange::Add(..) => volume.add(locations.remove(0)).await,
+                PoolChange::Remove(name) => match volume.remove(&name).await {
+                    Err(Error::Refused(why)) if why.contains("no backend named") => Ok(()),
+                    result => result.map(drop),
+                },
+            }
+        }
+    }
+
+    /// Repeating an interrupted command must complete it.
+    pub fn finish_change(&mut self, writer: &Mount) {
+        let Some(change) = self.change.clone() else { return };
+        writer.finish(self.changing(writer)).expect("a change of the pool cannot be finished");
+        self.change = None;
+        match change {
+            PoolChange::Add(..) => self.rig.count("backends added"),
+            PoolChange::Remove(name) => {
+                self.rig.count("backends removed");
+                self.rig.backends.retain(|(other, _)| *other != name);
+            }
+            PoolChange::Replace(_) => {
+                self.rig.count("backends replaced");
+                let world = &mut *self.rig.world.lock();
+                let dead = world.disks.iter().position(|disk| disk.presence == Presence::Dead);
+                if let Some(disk) = dead.filter(|_| self.rig.former.is_empty()) {
+                    world.count("replaced backends that came back");
+                    world.disks[disk].presence = Presence::Up;
+                    self.rig.former.push(("former".into(), disk));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! A volume against a model: in calm weather, in a storm of faults, and in named cases.
+#![allow(clippy::unwrap_used, clippy::expect_used)]
+
+mod calm;
+mod cases;
+mod faults;
+mod ledger;
+mod model;
+mod ops;
+mod process;
+mod rig;
+mod seeds;
+mod store;
+mod storm;
+mod world;
+
+use process::first_panic;
+use world::Sabotage;
+
+#[test]
+fn a_volume_survives_the_storm() {
+    let events = [
+        "crashes in recovery",
+        "closes",
+        "takeovers",
+        "lost state directories",
+        "disks not mounted",
+        "opens below the quorum",
+        "writes that landed late",
+        "objects rotted or lost",
+        "recoveries that lost unsynced changes",
+        "recoveries with contents behind names",
+        "reads by followers",
+        "backends added",
+        "backends removed",
+        "backends replaced",
+    ];
+    seeds::run("survives_the_storm", (200, 10_000), &events, |seed| {
+        storm::run(seed, Sabotage::None).0
+    });
+}
+
+/// Some seed that passes must, once sabotaged, lose data that only a recovery shows to be lost.
+fn assert_caught(sabotage: impl Fn(world::Deletions) -> Sabotage) {
+    let caught = (0..500).any(|seed| {
+        let (_, deletions) = storm::run(seed, Sabotage::None);
+        let result = first_panic(|| storm::run(seed, sabotage(deletions)));
+        result.is_err_and(|why| why.contains("after recovery, a file is unreadable"))
+    });
+    assert!(caught, "the simulation does not notice");
+}
+
+#[test]
+fn a_record_that_goes_before_its_shards_is_caught() {
+    assert_caught(|_| Sabotage::ShardsAfterRecord(Vec::new()));
+}
+
+#[test]
+fn deleting_before_the_commit_is_caught() {
+    assert_caught(Sabotage::DeletesBeforeRecord);
+}

@@ -1,0 +1,117 @@
+//! A process is a runtime with a clock of its own, which skips ahead whenever all is waiting.
+//!
+//! It runs only while the test drives it. Leaving it alone freezes it; dropping it is a crash.
+
+use std::cell::RefCell;
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+/// Far beyond every deadline that a volume has.
+const FOR_EVER: Duration = Duration::from_secs(4 * 60 * 60);
+
+/// Stops a process after a set number of steps. A call to a backend is two: request and reply.
+#[derive(Default)]
+pub struct Fuse {
+    steps_left: Mutex<Option<u32>>,
+    blown: Notify,
+}
+
+impl Fuse {
+    pub fn set(&self, steps: Option<u32>) {
+        *self.steps_left.lock() = steps;
+    }
+
+    pub fn burn(&self) {
+        if let Some(left) = &mut *self.steps_left.lock() {
+            *left = left.saturating_sub(1);
+            if *left == 0 {
+                self.blown.notify_waiters();
+            }
+        }
+    }
+
+    async fn wait(&self) {
+        while *self.steps_left.lock() != Some(0) {
+            self.blown.notified().await;
+        }
+    }
+}
+
+/// The fuse has blown.
+#[derive(Debug)]
+pub struct Stopped;
+
+pub struct Process {
+    runtime: Runtime,
+    pub fuse: Arc<Fuse>,
+    tasks: RefCell<Vec<JoinHandle<()>>>,
+}
+
+impl Process {
+    pub fn new() -> Self {
+        let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
+        Self { runtime: runtime.unwrap(), fuse: Arc::default(), tasks: RefCell::default() }
+    }
+
+    /// Runs the process until `work` is done or the fuse blows.
+    pub fn run<T>(&self, work: impl Future<Output = T>) -> Result<T, Stopped> {
+        let result = self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = self.fuse.wait() => Err(Stopped),
+                done = work => Ok(done),
+                () = sleep(FOR_EVER) => panic!("a call never returns"),
+            }
+        });
+        assert!(FIRST_PANIC.with_borrow(Option::is_none), "a task has panicked");
+        result
+    }
+
+    pub fn finish<T>(&self, work: impl Future<Output = T>) -> T {
+        self.fuse.set(None);
+        self.run(work).unwrap()
+    }
+
+    pub fn pass(&self, millis: u64) -> Result<(), Stopped> {
+        self.run(async { sleep(Duration::from_millis(millis)).await })
+    }
+
+    /// Starts work that goes on beside whatever comes next.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.borrow_mut().push(self.runtime.spawn(work));
+    }
+
+    /// Waits for all that was spawned.
+    pub fn join(&self) -> Result<(), Stopped> {
+        let mut tasks = self.tasks.borrow_mut();
+        while let Some(task) = tasks.last_mut() {
+            self.run(task)?.unwrap();
+            tasks.pop();
+        }
+        Ok(())
+    }
+}
+
+thread_local! {
+    static FIRST_PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
+}
+
+/// Runs `test`, and fails with its first panic, also one that a runtime has swallowed.
+pub fn first_panic<T>(test: impl FnOnce() -> T) -> Result<T, String> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            FIRST_PANIC.with_borrow_mut(|first| _ = first.get_or_insert(panic.to_string()));
+            print(panic);
+        }));
+    });
+    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(test));
+    FIRST_PANIC.take().map_or_else(|| Ok(result.unwrap()), Err)
+}

@@ -1,0 +1,199 @@
+//! The one `ObjectStore` through which every fault comes, and which sees every request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use mendfs_stripe::format::Key;
+use object_store::path::Path;
+use object_store::{
+    CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
+    ObjectMeta, ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use crate::process::Fuse;
+use crate::world::{Disk, Presence, World, Write};
+
+/// A writer trusts a bucket's label for 2 s, and an open may take 3 s more to start that clock.
+const LABEL_TRUST: Duration = Duration::from_secs(5);
+
+/// One process's way to one disk.
+#[derive(Clone)]
+pub struct Store {
+    pub world: Arc<Mutex<World>>,
+    pub disk: usize,
+    pub fuse: Arc<Fuse>,
+    pub may_write: bool,
+    /// When a listing last showed this process the label.
+    pub label_shown: Arc<Mutex<Option<Instant>>>,
+}
+
+/// Hands a write to the world if its call ends before it has been applied.
+struct Underway<'a>(&'a Mutex<World>, Option<Write>);
+
+impl Drop for Underway<'_> {
+    fn drop(&mut self) {
+        if let Some(write) = self.1.take() {
+            self.0.lock().abandon(write);
+        }
+    }
+}
+
+fn failure(why: &str) -> Error {
+    Error::Generic { store: "simulation", source: why.into() }
+}
+
+fn meta(key: Key, bytes: &Bytes) -> ObjectMeta {
+    let (location, size) = (key.to_string().into(), bytes.len() as u64);
+    ObjectMeta { location, last_modified: Default::default(), size, e_tag: None, version: None }
+}
+
+async fn pause(duration: Duration) {
+    if !duration.is_zero() {
+        sleep(duration).await;
+    }
+}
+
+impl Store {
+    /// Applies `write`, or has a `look`, at one moment between a request and its reply.
+    async fn call<T>(&self, write: Option<Write>, look: impl FnOnce(&Disk) -> T) -> Result<T> {
+        assert!(self.may_write || write.is_none(), "a follower writes");
+        let mut underway = Underway(&self.world, write);
+        let (fate, hangs_end) = {
+            let mut world = self.world.lock();
+            (world.begin_call(), world.hangs_end.clone())
+        };
+        self.fuse.burn();
+        pause(fate.before).await;
+        if fate.hangs {
+            hangs_end.notified().await;
+        }
+        while self.world.lock().disks[self.disk].presence == Presence::Hung {
+            hangs_end.notified().await;
+        }
+        let answer = {
+            let mut world = self.world.lock();
+            match world.disks[self.disk].presence {
+                Presence::Up if !fate.fails => match underway.1.take().map(|w| world.apply(w)) {
+                    Some(false) => Err(failure("no space left")),
+                    _ => Ok(look(&world.disks[self.disk])),
+                },
+                Presence::Unmounted => Ok(look(&Disk::default())),
+                _ => Err(failure("connection refused")),
+            }
+        };
+        self.fuse.burn();
+        pause(fate.after).await;
+        if fate.reply_is_lost { Err(failure("connection reset")) } else { answer }
+    }
+
+    async fn listing(self, prefix: String) -> Result<Vec<Result<ObjectMeta>>> {
+        let area = |key: &Key| match key {
+            Key::Label(..) | Key::Claim(_) => "head",
+            Key::Record(_) => "journal",
+            Key::Checkpoint(..) => "checkpoints",
+            Key::Shard(..) => "shards",
+        };
+        let look = |disk: &Disk| {
+            let objects = disk.objects.iter().filter(|(key, _)| area(key) == prefix);
+            (disk.has_label(), objects.map(|(key, bytes)| Ok(meta(*key, bytes))).collect())
+        };
+        let (has_label, mut objects): (_, Vec<_>) = self.call(None, look).await?;
+        if has_label && prefix == "head" {
+            *self.label_shown.lock() = Some(Instant::now());
+        }
+        let world = &mut *self.world.lock();
+        if world.rng.u32(..2000) < world.weather.errors {
+            objects.push(Err(failure("the next page is lost")));
+            world.troubled = true;
+        }
+        world.rng.shuffle(&mut objects);
+        Ok(objects)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Store {
+    /// It ignores conditions, as some stores do.
+    async fn put_opts(&self, path: &Path, bytes: PutPayload, _: PutOptions) -> Result<PutResult> {
+        let (key, bytes) = (Key::parse(path.as_ref()).unwrap(), Bytes::from(bytes));
+        {
+            let (mut world, mut shown) = (self.world.lock(), self.label_shown.lock());
+            let is_first_label = matches!(key, Key::Label(..)) && shown.is_none();
+            if is_first_label {
+                *shown = Some(Instant::now());
+            }
+            let trusted = shown.is_some_and(|shown| shown.elapsed() <= LABEL_TRUST);
+            assert!(trusted || world.disks[self.disk].has_label(), "{key} is put beside no label");
+            world.announce(key, &bytes);
+        }
+        self.call(Some(Write { disk: self.disk, key, bytes: Some(bytes) }), |_| ()).await?;
+        Ok(PutResult { e_tag: None, version: None, extensions: Default::default() })
+    }
+
+    async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        let key = Key::parse(path.as_ref()).unwrap();
+        let missing = || Error::NotFound { path: path.to_string(), source: "no such key".into() };
+        let found = self.call(None, |disk| disk.objects.get(&key).cloned()).await?;
+        let bytes = found.ok_or_else(missing)?;
+        let range = match options.range {
+            Some(range) => range.as_range(bytes.len() as u64).map_err(|_| failure("bad range"))?,
+            None => 0..bytes.len() as u64,
+        };
+        let body = bytes.slice(range.start as usize..range.end as usize);
+        let payload = GetResultPayload::Stream(stream::iter([Ok(body)]).boxed());
+        let (attributes, extensions) = Default::default();
+        Ok(GetResult { payload, meta: meta(key, &bytes), range, attributes, extensions })
+    }
+
+    fn delete_stream(
+        &self,
+        paths: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
+        let store = self.clone();
+        let delete = move |path: Path| {
+            let (store, key) = (store.clone(), Key::parse(path.as_ref()).unwrap());
+            let write = Write { disk: store.disk, key, bytes: None };
+            async move { store.call(Some(write), |_| path).await }
+        };
+        paths.and_then(delete).boxed()
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        let listing = self.clone().listing(prefix.unwrap().to_string());
+        stream::once(listing).map_ok(stream::iter).try_flatten().boxed()
+    }
+
+    async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
+        panic!("a volume needs only put, get, list and delete")
+    }
+
+    async fn put_multipart_opts(
+        &self,
+        _: &Path,
+        _: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
+        panic!("a volume needs only put, get, list and delete")
+    }
+
+    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
+        panic!("a volume needs only put, get, list and delete")
+    }
+}
+
+impl std::fmt::Display for Store {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "disk {}", self.disk)
+    }
+}
+
+impl std::fmt::Debug for Store {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::fmt::Display::fmt(self, f)
+    }
+}

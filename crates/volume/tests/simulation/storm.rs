@@ -1,0 +1,320 @@
+//! The simulation: a few episodes of work under faults, each ended by a crash, a close, a
+//! takeover or a spell of calm.
+
+use std::collections::BTreeSet;
+use std::pin::pin;
+
+use mendfs_stripe::format::Key;
+use mendfs_volume::{Access, Error, FileKind, Ino, NewNode, Volume};
+
+use crate::faults::PoolChange;
+use crate::model::Model;
+use crate::note;
+use crate::ops::one_in;
+use crate::process::{Process, Stopped};
+use crate::rig::{Mount, Rig, excuse};
+use crate::world::{Deletions, Presence, Sabotage, Tally};
+
+const EPISODES: usize = 4;
+
+pub struct Storm {
+    pub rig: Rig,
+    /// The r disks that may be harmed for good until the volume is next seen to be whole.
+    pub victims: Vec<usize>,
+    /// The objects that had all their copies, or sibling shards, at that time.
+    pub whole: BTreeSet<Key>,
+    /// Begun, and not known to have ended.
+    pub change: Option<PoolChange>,
+    pub follower: Option<Mount>,
+    /// A writer that has been taken over, and may not know.
+    deposed: Option<Mount>,
+}
+
+pub fn run(seed: u64, sabotage: Sabotage) -> (Tally, Deletions) {
+    let mut rig = Rig::random(seed, sabotage);
+    let (victims, whole) = (rig.some_disks(rig.geometry.parity()), rig.world.lock().keys());
+    let mut storm = Storm { rig, victims, whole, change: None, follower: None, deposed: None };
+    let mut writer = storm.rig.mount();
+    for _ in 0..EPISODES {
+        writer = storm.episode(writer);
+    }
+    let writer = storm.heal(writer);
+    storm.assert_idle(&writer);
+    if one_in(&mut storm.rig.rng, 4) {
+        storm.assert_survives_on_a_new_host(writer);
+    }
+    let world = &mut *storm.rig.world.lock();
+    world.tally.insert("calls to backends", world.calls);
+    (std::mem::take(&mut world.tally), std::mem::take(&mut world.deletions))
+}
+
+impl Storm {
+    fn episode(&mut self, writer: Mount) -> Mount {
+        // Some work in fair weather, so that there is something to lose.
+        self.work(&writer, 6, false).unwrap();
+        self.change_weather();
+        let most =
+            self.rig.rng.choice([20, 100, 400]).unwrap() * self.rig.backends.len() as u32 / 3;
+        writer.fuse.set(Some(self.rig.rng.u32(1..most)));
+        let stopped = self.work(&writer, 30, true).is_err();
+        match self.rig.rng.u8(..10) {
+            0 | 1 if self.change.is_none() => self.take_over(writer),
+            2 | 3 => {
+                let writer = self.heal(writer);
+                self.lose_victims(&writer);
+                writer
+            }
+            4 | 5 => self.close(writer, stopped),
+            _ => self.crash(writer),
+        }
+    }
+
+    fn work(&mut self, writer: &Mount, steps: usize, harm: bool) -> Result<(), Stopped> {
+        for _ in 0..steps {
+            let (volume, rig) = (writer.volume.clone(), &mut self.rig);
+            match rig.rng.u8(..100) {
+                0..12 => rig.start_sync(writer),
+                12..18 => rig.start(writer, "gc", async move { volume.gc().await }),
+                18..20 => {
+                    let deep = rig.rng.bool();
+                    rig.start(writer, "a scrub", async move { volume.scrub(deep).await });
+                }
+                20..27 => rig.start_read(writer)?,
+                27..30 => writer.pass(rig.rng.u64(..12_000))?,
+                30..42 if harm => self.harm(writer),
+                42..47 => self.follow(),
+                47..50 => self.thaw_deposed(),
+                _ => {
+                    for _ in 0..rig.rng.u8(1..4) {
+                        let op = rig.random_op();
+                        rig.apply(writer, &op)?;
+                    }
+                }
+            }
+            match self.rig.rng.u8(..4) {
+                0 => writer.join()?,
+                1 => writer.pass(self.rig.rng.u64(..40))?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, writer: Mount, stopped: bool) -> Mount {
+        if stopped {
+            writer.fuse.set(self.rig.rng.bool().then(|| self.rig.rng.u32(1..400)));
+        }
+        if let Ok(result) = writer.join().and_then(|()| writer.run(writer.volume.close()))
+            && excuse(&self.rig.world, "a close", result).is_some()
+        {
+            self.rig.count("closes");
+            self.rig.acknowledge_all();
+        }
+        self.crash(writer)
+    }
+
+    fn crash(&mut self, writer: Mount) -> Mount {
+        self.rig.count("crashes");
+        drop(writer);
+        self.rig.world.lock().crash();
+        if one_in(&mut self.rig.rng, 4) {
+            self.rig.count("lost state directories");
+            self.rig.change_host();
+            self.rig.options.force = true;
+        }
+        if self.deposed.is_none() && one_in(&mut self.rig.rng, 6) {
+            self.rig.count("disks not mounted");
+            let disk = self.rig.some_disks(1)[0];
+            self.rig.world.lock().set_presence(disk, Presence::Unmounted);
+        }
+        self.recover()
+    }
+
+    /// Opens the volume under the faults of the moment, and if that fails, without them.
+    fn recover(&mut self) -> Mount {
+        let oldest = self.rig.ledger.lock().durable;
+        for _ in 0..2 {
+            let (process, rng) = (Process::new(), &mut self.rig.rng);
+            let most_steps = 24 * self.rig.backends.len() as u32;
+            process.fuse.set(one_in(rng, 4).then(|| rng.u32(1..most_steps)));
+            let Ok(opened) = process.run(self.rig.opening(&process, Access::Write)) else {
+                self.rig.count("crashes in recovery");
+                continue;
+            };
+            if let Some(volume) = excuse(&self.rig.world, "an open", opened)
+                && let Some(writer) = self.examine(Mount { volume, process }, oldest)
+            {
+                return writer;
+            }
+        }
+        self.rig.world.lock().calm();
+        let mount = self.rig.open(Access::Write).expect("after recovery, the volume does not open");
+        self.examine(mount, oldest).expect("after recovery, the volume stays read-only")
+    }
+
+    /// Checks what an open has found, and waits for it to be the writer.
+    /// `oldest` was durable when the open began.
+    fn examine(&mut self, mount: Mount, oldest: usize) -> Option<Mount> {
+        if !mount.volume.is_writer() {
+            self.rig.count("opens below the quorum");
+            let outline = mount.volume.view(Model::outline).unwrap();
+            let found = self.rig.ledger.lock().with_outline(&outline, oldest);
+            assert!(!found.is_empty(), "a read-only open lacks what was acknowledged");
+            self.rig.world.lock().calm();
+            mount.fuse.set(None);
+            mount.pass(20_000).unwrap();
+            if !mount.volume.is_writer() && matches!(self.change, Some(PoolChange::Replace(_))) {
+                self.rig.count("replacements below the quorum");
+                mount.finish(self.changing(&mount)).ok()?;
+            }
+            if !mount.volume.is_writer() {
+                return None;
+            }
+        }
+        let seen = mount.finish(async {
+            if let Ok(seen) = Model::observe(&mount.volume).await {
+                return Ok(seen);
+            }
+            self.rig.world.lock().calm();
+            mount.volume.probe().await;
+            Model::observe(&mount.volume).await
+        });
+        self.rig.resume(seen.expect("after recovery, a file is unreadable"));
+        Some(mount)
+    }
+
+    /// Another host forces its way in while the writer is frozen, or still at work.
+    fn take_over(&mut self, old: Mount) -> Mount {
+        self.rig.count("takeovers");
+        self.rig.world.lock().troubled = true;
+        self.rig.change_host();
+        self.rig.options.force = true;
+        let (process, is_frozen) = (Process::new(), self.rig.rng.bool());
+        let oldest = self.rig.ledger.lock().durable;
+        let opened = {
+            let mut opening = pin!(self.rig.opening(&process, Access::Write));
+            loop {
+                process.fuse.set(Some(self.rig.rng.u32(1..40)));
+                if let Ok(opened) = process.run(&mut opening) {
+                    break opened;
+                }
+                if !is_frozen {
+                    old.fuse.set(Some(self.rig.rng.u32(1..40)));
+                    let op = self.rig.random_op();
+                    let _ = self.rig.apply(&old, &op);
+                    self.rig.start_sync(&old);
+                    let _ = old.pass(30);
+                }
+            }
+        };
+        let new = opened.ok().and_then(|volume| self.examine(Mount { volume, process }, oldest));
+        let new = new.unwrap_or_else(|| self.recover());
+        let (volume, name) = (old.volume.clone(), format!("late {}", self.rig.rng.u64(..)));
+        old.spawn(async move {
+            let file = NewNode::new(FileKind::File, 0o644, 0, 0);
+            let Ok(file) = volume.change(|tx| tx.create(Ino::ROOT, name.as_bytes(), &file)).await
+            else {
+                return;
+            };
+            let _ = volume.write(file.ino, 0, &[1; 40_000]).await;
+            let _ = volume.gc().await;
+            assert!(volume.sync().await.is_err(), "two writers have commits acknowledged");
+        });
+        self.deposed = Some(old);
+        new
+    }
+
+    fn thaw_deposed(&mut self) {
+        if let Some(old) = &self.deposed {
+            note!("the deposed writer runs");
+            old.fuse.set(Some(self.rig.rng.u32(1..200)));
+            let _ = old.join();
+        }
+    }
+
+    /// Lets a follower take some steps. It may lag, but only by what was not yet acknowledged.
+    fn follow(&mut self) {
+        let Some(follower) = &self.follower else {
+            if self.change.is_none() && one_in(&mut self.rig.rng, 4) {
+                let opened = self.rig.open(Access::Read);
+                self.follower = excuse(&self.rig.world, "a follower's open", opened);
+            }
+            return;
+        };
+        let (volume, ledger) = (follower.volume.clone(), self.rig.ledger.clone());
+        let (world, oldest) = (self.rig.world.clone(), ledger.lock().durable);
+        follower.spawn(async move {
+            let Ok(()) = volume.refresh().await else { return };
+            let outline = volume.view(Model::outline).unwrap();
+            let found = ledger.lock().with_outline(&outline, oldest);
+            assert!(!found.is_empty(), "a follower is in no state from {oldest} on");
+            for ino in outline.contents.into_keys() {
+                let Ok(bytes) = volume.read(ino, 0, usize::MAX, &Default::default()).await else {
+                    continue;
+                };
+                let ledger = ledger.lock();
+                let right = ledger.has_held(oldest..ledger.now() + 1, ino, &bytes);
+                assert!(right, "a follower read bytes that {ino:?} never held");
+                world.lock().count("reads by followers");
+            }
+        });
+        follower.fuse.set(Some(self.rig.rng.u32(1..100)));
+        let _ = follower.join();
+    }
+
+    /// Ends the faults. With no remount, the volume must become whole again.
+    fn heal(&mut self, mut writer: Mount) -> Mount {
+        self.rig.count("spells of calm");
+        self.rig.world.lock().calm();
+        if let Some(old) = self.deposed.take() {
+            old.fuse.set(None);
+            old.join().unwrap();
+        }
+        writer.fuse.set(None);
+        writer.join().unwrap();
+        // Time for backends to be seen again, and for a full one to be worth another try.
+        writer.pass(45_000).unwrap();
+        self.rig.world.lock().calm();
+        if self.rig.world.lock().has_stray_claim() {
+            self.rig.count("writers fenced by a stray claim");
+            drop(writer);
+            writer = self.recover();
+        }
+        self.finish_change(&writer);
+        self.rig.assert_mendable(&writer);
+        if let Some(follower) = &self.follower {
+            follower.fuse.set(None);
+            follower.join().unwrap();
+            follower.finish(follower.volume.probe());
+            follower.finish(follower.volume.refresh()).expect("a follower cannot catch up");
+            self.rig.assert_current(follower);
+        }
+        self.victims = self.rig.some_disks(self.rig.geometry.parity());
+        let world = &mut *self.rig.world.lock();
+        (self.whole, world.troubled) = (world.keys(), false);
+        world.has_refused_for_space = false;
+        writer
+    }
+
+    fn assert_idle(&self, writer: &Mount) {
+        if self.rig.options.scrub_interval.as_secs() > 1000 {
+            writer.pass(70_000).unwrap();
+            let before = self.rig.world.lock().calls;
+            writer.pass(130_000).unwrap();
+            assert_eq!(self.rig.world.lock().calls, before, "an idle writer sends requests");
+        }
+    }
+
+    fn assert_survives_on_a_new_host(&mut self, writer: Mount) {
+        self.rig.count("new hosts with r backends gone");
+        drop(writer);
+        self.rig.change_host();
+        for disk in self.rig.some_disks(self.rig.geometry.parity()) {
+            self.rig.world.lock().set_presence(disk, Presence::Dead);
+        }
+        let reader = self.rig.open(Access::Read).expect("the volume does not open on a new host");
+        self.rig.assert_current(&reader);
+        let refused = reader.finish(Volume::truncate(&reader.volume, Ino::ROOT, 0));
+        assert!(matches!(refused, Err(Error::ReadOnly(_))));
+    }
+}

@@ -1,0 +1,250 @@
+//! The backends, and all that can go wrong with them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use mendfs_stripe::Position;
+use mendfs_stripe::format::Key;
+use tokio::sync::Notify;
+
+use crate::ops::{one_in, pick};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Presence {
+    #[default]
+    Up,
+    Down,
+    Hung,
+    /// An empty place stands where it should be.
+    Unmounted,
+    /// Down until further notice, whatever the weather.
+    Dead,
+}
+
+#[derive(Default)]
+pub struct Disk {
+    pub objects: BTreeMap<Key, Bytes>,
+    pub presence: Presence,
+    /// The most that shards and checkpoints may take. The journal has a reserve, as on a folder.
+    pub limit_bytes: Option<usize>,
+}
+
+impl Disk {
+    pub fn has_label(&self) -> bool {
+        self.presence != Presence::Unmounted
+            && self.objects.keys().next().is_some_and(|key| matches!(key, Key::Label(..)))
+    }
+
+    pub fn bulk_bytes(&self) -> usize {
+        self.objects.iter().filter(|(key, _)| is_bulk(key)).map(|(_, bytes)| bytes.len()).sum()
+    }
+}
+
+pub fn is_bulk(key: &Key) -> bool {
+    matches!(key, Key::Shard(..) | Key::Checkpoint(..))
+}
+
+/// Of a thousand calls, how many meet each fault.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    pub errors: u32,
+    pub lost_replies: u32,
+    pub delays: u32,
+    pub hangs: u32,
+}
+
+/// What is in store for one call.
+pub struct Fate {
+    pub before: Duration,
+    pub hangs: bool,
+    pub fails: bool,
+    pub after: Duration,
+    pub reply_is_lost: bool,
+}
+
+/// A put, or with no bytes a delete.
+#[derive(Clone)]
+pub struct Write {
+    pub disk: usize,
+    pub key: Key,
+    pub bytes: Option<Bytes>,
+}
+
+/// The shards that were deleted on the strength of each journal record.
+pub type Deletions = BTreeMap<Position, Vec<Write>>;
+
+/// Makes the backends behave as if the volume broke one of its rules.
+#[derive(Default)]
+pub enum Sabotage {
+    #[default]
+    None,
+    /// A shard becomes durable only after the record that follows it. These are not yet.
+    ShardsAfterRecord(Vec<Write>),
+    /// The deletions of an earlier run of the same seed come just before their records.
+    DeletesBeforeRecord(Deletions),
+}
+
+/// How often each notable thing has happened.
+pub type Tally = BTreeMap<&'static str, u64>;
+
+#[derive(Default)]
+pub struct World {
+    pub rng: Rng,
+    pub disks: Vec<Disk>,
+    pub weather: Weather,
+    /// Something has happened that entitles the volume to fail a call. Rot and delays do not.
+    pub troubled: bool,
+    pub has_refused_for_space: bool,
+    pub hangs_end: Arc<Notify>,
+    pub calls: u64,
+    /// Writes that their sender gave up on, and the call with which each will land.
+    late: Vec<(u64, Write)>,
+    /// What each key was first put with.
+    pub first_bytes: BTreeMap<Key, Bytes>,
+    newest_record: Position,
+    pub deletions: Deletions,
+    pub sabotage: Sabotage,
+    pub tally: Tally,
+}
+
+impl World {
+    pub fn new(rng: Rng, sabotage: Sabotage) -> Self {
+        Self { rng, sabotage, ..Self::default() }
+    }
+
+    pub fn count(&mut self, event: &'static str) {
+        *self.tally.entry(event).or_default() += 1;
+    }
+
+    pub fn begin_call(&mut self) -> Fate {
+        self.calls += 1;
+        self.land_late(self.calls);
+        let Self { rng, weather, .. } = self;
+        let mut pause = || {
+            let most = if rng.u32(..1000) < weather.delays { 1100 } else { 4 };
+            Duration::from_millis(rng.u64(..most))
+        };
+        let (before, after) = (pause(), pause());
+        let [hangs, fails, reply_is_lost] =
+            [weather.hangs, weather.errors, weather.lost_replies].map(|n| rng.u32(..1000) < n);
+        self.troubled |= hangs || fails || reply_is_lost;
+        Fate { before, hangs, fails, after, reply_is_lost }
+    }
+
+    /// Notes a put that is setting out.
+    pub fn announce(&mut self, key: Key, bytes: &Bytes) {
+        let first = self.first_bytes.entry(key).or_insert_with(|| bytes.clone());
+        assert!(first == bytes, "{key} was put twice, with different bytes");
+        let Key::Record(position) = key else { return };
+        self.newest_record = self.newest_record.max(position);
+        if let Sabotage::DeletesBeforeRecord(deletions) = &mut self.sabotage {
+            for delete in deletions.remove(&position).unwrap_or_default() {
+                self.disks[delete.disk].objects.remove(&delete.key);
+            }
+        }
+    }
+
+    /// Returns false if there is no room.
+    pub fn apply(&mut self, write: Write) -> bool {
+        let (key, disk) = (write.key, &mut self.disks[write.disk]);
+        let Some(bytes) = &write.bytes else {
+            if let (Some(_), Key::Shard(..)) = (disk.objects.remove(&key), key) {
+                self.deletions.entry(self.newest_record).or_default().push(write);
+            }
+            return true;
+        };
+        let fits = |limit| !is_bulk(&key) || disk.bulk_bytes() + bytes.len() <= limit;
+        if !disk.limit_bytes.is_none_or(fits) {
+            (self.troubled, self.has_refused_for_space) = (true, true);
+            return false;
+        }
+        let is_new = disk.objects.insert(key, bytes.clone()).is_none();
+        match (&mut self.sabotage, key) {
+            (Sabotage::ShardsAfterRecord(volatile), Key::Shard(..)) if is_new => {
+                volatile.push(write);
+            }
+            (Sabotage::ShardsAfterRecord(volatile), Key::Record(_))
+                if self.disks.iter().all(|disk| disk.objects.contains_key(&key)) =>
+            {
+                volatile.clear();
+            }
+            _ => {}
+        }
+        true
+    }
+
+    /// Takes a write whose sender has stopped waiting. It may yet land, even after a crash.
+    pub fn abandon(&mut self, write: Write) {
+        // A second label on a backend needs a person to take it away.
+        if one_in(&mut self.rng, 2) && !matches!(write.key, Key::Label(..)) {
+            let most = self.rng.choice([3, 30, 300]).unwrap();
+            self.late.push((self.calls + self.rng.u64(..most), write));
+            self.troubled = true;
+        }
+    }
+
+    fn land_late(&mut self, up_to_call: u64) {
+        let due: Vec<_> = self.late.extract_if(.., |(call, _)| *call <= up_to_call).collect();
+        for (_, write) in due {
+            if self.disks[write.disk].has_label() {
+                self.count("writes that landed late");
+                self.apply(write);
+            }
+        }
+    }
+
+    pub fn crash(&mut self) {
+        if let Sabotage::ShardsAfterRecord(volatile) = &mut self.sabotage {
+            for put in volatile.drain(..) {
+                self.disks[put.disk].objects.remove(&put.key);
+            }
+        }
+    }
+
+    pub fn set_presence(&mut self, disk: usize, presence: Presence) {
+        if self.disks[disk].presence != Presence::Dead {
+            self.disks[disk].presence = presence;
+            self.troubled |= presence != Presence::Up;
+            self.hangs_end.notify_waiters();
+        }
+    }
+
+    /// Ends every fault that passes. What has rotted or died stays so.
+    pub fn calm(&mut self) {
+        self.weather = Weather::default();
+        for disk in 0..self.disks.len() {
+            self.set_presence(disk, Presence::Up);
+            self.disks[disk].limit_bytes = None;
+        }
+        self.land_late(u64::MAX);
+    }
+
+    pub fn keys(&self) -> BTreeSet<Key> {
+        self.disks.iter().flat_map(|disk| disk.objects.keys().copied()).collect()
+    }
+
+    /// Whether a bid that never began its epoch stands above the writer, and fences it.
+    pub fn has_stray_claim(&self) -> bool {
+        let is_stray = |key| matches!(key, Key::Claim(c) if c.epoch > self.newest_record.epoch);
+        self.keys().into_iter().any(is_stray)
+    }
+
+    /// Flips a bit of an object, cuts it short, lengthens it, or puts another's bytes there.
+    pub fn corrupt(&mut self, disk: usize, key: Key) {
+        let mut bytes = self.disks[disk].objects[&key].to_vec();
+        let at = self.rng.usize(..bytes.len().max(1));
+        match self.rng.u8(..5) {
+            0 => bytes.truncate(at * self.rng.usize(..2)),
+            1 => bytes.push(0),
+            2 => {
+                let alike = self.first_bytes.iter().filter(|(_, other)| other.len() == bytes.len());
+                bytes = pick(&mut self.rng, alike).map_or(bytes, |(_, other)| other.to_vec());
+            }
+            _ => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1 << (at % 8)),
+        }
+        self.disks[disk].objects.insert(key, bytes.into());
+    }
+}
