@@ -1,0 +1,61 @@
+//! What must hold of any input. The fuzzer runs these too.
+
+use mendfs_meta::rows::{
+    CarriedRow, CookieRow, ExtentRow, Inode, InodeRow, NameRow, NextInoRow, OrphanRow, Row,
+    StripeRow, UseRow, XattrRow,
+};
+use mendfs_meta::{Changes, Record};
+use mendfs_stripe::format::{Key, envelope};
+use mendfs_stripe::{Epoch, Position, VolumeId};
+
+pub const VOLUME: VolumeId = VolumeId([1; 16]);
+pub const KEY: Key = Key::Record(Position { epoch: Epoch(1), seq: 2 });
+
+/// As a record, and as the body of one with a valid checksum.
+pub fn record(input: &[u8]) {
+    for stored in [input.to_vec().into(), envelope::seal(VOLUME, &KEY.to_string(), input)] {
+        let Ok(record) = Record::decode(VOLUME, KEY, stored) else { continue };
+        // Recovery makes a list of the parts before it has seen any.
+        assert!(record.header.checkpoint.is_none_or(|checkpoint| checkpoint.parts <= 1 << 16));
+        let Ok(changes) = record.changes() else { continue };
+        let again = Record::encode(VOLUME, KEY, &record.header, &changes).unwrap();
+        assert_eq!(Record::decode(VOLUME, KEY, again).unwrap().header, record.header);
+    }
+}
+
+/// As packed changes, and as what a valid frame unpacks to.
+pub fn changes(input: &[u8]) {
+    for packed in [input, &zstd::bulk::compress(input, 1).unwrap()] {
+        if let Ok(changes) = Changes::unpack(packed) {
+            let packed = changes.pack().unwrap();
+            assert_eq!(Changes::unpack(&packed).unwrap().pack().unwrap(), packed);
+        }
+    }
+}
+
+/// As the key, and as the value, of every kind of row.
+pub fn row(input: &[u8]) {
+    let kinds = [
+        row_of::<XattrRow>,
+        row_of::<CarriedRow>,
+        row_of::<CookieRow>,
+        row_of::<InodeRow>,
+        row_of::<NameRow>,
+        row_of::<OrphanRow>,
+        row_of::<StripeRow>,
+        row_of::<UseRow>,
+        row_of::<ExtentRow>,
+        row_of::<NextInoRow>,
+    ];
+    assert!(kinds.iter().filter(|is_key| is_key(input)).count() <= 1);
+    if let Ok(inode) = postcard::from_bytes::<Inode>(input) {
+        inode.mtime.to_system();
+    }
+}
+
+fn row_of<R: Row>(input: &[u8]) -> bool {
+    if let Ok(value) = postcard::from_bytes::<R::Value>(input) {
+        assert!(postcard::to_stdvec(&value).unwrap().len() <= input.len());
+    }
+    R::from_key(input).inspect(|row| assert_eq!(row.to_key(), input)).is_some()
+}

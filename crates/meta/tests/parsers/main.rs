@@ -1,0 +1,109 @@
+//! Stored bytes may be anything. No parser panics, or allocates what a length merely claims.
+#![allow(clippy::unwrap_used)]
+
+mod checks;
+#[path = "../../../stripe/tests/parsers/mutate.rs"]
+mod mutate;
+
+use checks::{KEY, VOLUME};
+use mendfs_meta::rows::{
+    CarriedRow, Extent, ExtentRow, FileKind, Ino, Inode, InodeRow, Link, NameRow, Row, StripeRow,
+    Time,
+};
+use mendfs_meta::{Changes, Checkpoint, Header, Record, StateDir};
+use mendfs_stripe::format::{FormatError, envelope};
+use mendfs_stripe::{BackendId, Epoch, Member, Position, Slot, Stripe, StripeId};
+use mutate::hammer;
+
+/// Some changes, and each of their keys and values on its own.
+#[derive(Default)]
+struct Samples {
+    changes: Changes,
+    parts: Vec<Vec<u8>>,
+}
+
+impl Samples {
+    fn new() -> Self {
+        let (ino, id, kind) = (Ino(2), StripeId { epoch: Epoch(1), seq: 0 }, FileKind::Symlink);
+        let time = Time { secs: -1, nanos: 5 };
+        let inode = Inode {
+            kind,
+            mode: 0o777,
+            uid: 1,
+            gid: 2,
+            links: 1,
+            rdev: 0,
+            size: 6,
+            stored_bytes: 0,
+            atime: time,
+            mtime: time,
+            ctime: time,
+            btime: time,
+            revision: 7,
+            parent: Ino(0),
+            next_cookie: 3,
+            target: b"target".into(),
+        };
+        let stripe = Stripe { id, len: 9, slots: vec![Slot(0), Slot(1)], sums: vec![3, 4] };
+        Self::default()
+            .with(&InodeRow { ino }, &inode)
+            .with(&NameRow { dir: Ino::ROOT, name: b"a".into() }, &Link { ino, kind, cookie: 3 })
+            .with(&ExtentRow { ino, offset: 0 }, &Extent { stripe: id, at: 1, len: 2 })
+            .with(&StripeRow { id }, &stripe)
+            .with(&CarriedRow { stripe: id, at: 0 }, &"carried".into())
+    }
+
+    fn with<R: Row>(mut self, row: &R, value: &R::Value) -> Self {
+        self.changes.put(row, value);
+        self.parts.extend([row.to_key(), postcard::to_stdvec(value).unwrap()]);
+        self
+    }
+}
+
+fn header(parts: u32) -> Header {
+    let member = Member { slot: Slot(0), id: BackendId([2; 16]), name: "a".into(), draining: true };
+    let checkpoint = Some(Checkpoint { after: Position::default(), parts, bytes: 100 });
+    Header { members: vec![member], checkpoint, ..Header::default() }
+}
+
+#[test]
+fn records() {
+    let body = |changes| {
+        let stored = Record::encode(VOLUME, KEY, &header(1), &changes).unwrap();
+        envelope::open(VOLUME, &KEY.to_string(), &stored).unwrap().to_vec()
+    };
+    hammer(&[Changes::default(), Samples::new().changes].map(body), 5000, 1 << 20, checks::record);
+}
+
+#[test]
+fn changes() {
+    let packed = Samples::new().changes.pack().unwrap();
+    hammer(&[zstd::decode_all(&packed[..]).unwrap(), packed], 5000, 1 << 20, checks::changes);
+}
+
+#[test]
+fn rows() {
+    hammer(&Samples::new().parts, 20_000, 16 << 10, checks::row);
+}
+
+#[test]
+fn a_checkpoint_of_billions_of_parts_is_corrupt() {
+    let stored = Record::encode(VOLUME, KEY, &header(u32::MAX), &Changes::default()).unwrap();
+    assert_eq!(Record::decode(VOLUME, KEY, stored).err(), Some(FormatError::Corrupt));
+}
+
+#[test]
+fn a_note_that_has_lost_a_bit_is_not_believed() {
+    let folder = tempfile::tempdir().unwrap();
+    let state = StateDir::for_reader(folder.path(), VOLUME).unwrap();
+    state.save("note", &7_u64).unwrap();
+    assert_eq!(state.load("note"), Some(7_u64));
+    let path = folder.path().join("readers/0/note");
+    let intact = std::fs::read(&path).unwrap();
+    for bit in 0..intact.len() * 8 {
+        let mut bytes = intact.clone();
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        std::fs::write(&path, bytes).unwrap();
+        assert_eq!(state.load::<u64>("note"), None);
+    }
+}

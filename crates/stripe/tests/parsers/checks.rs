@@ -1,0 +1,64 @@
+//! What must hold of any input. The fuzzer runs these too.
+
+use mendfs_stripe::format::{Checker, FormatError, Key, Label, Layout, envelope};
+use mendfs_stripe::{BackendId, Epoch, Geometry, StripeId, VolumeId};
+
+pub const VOLUME: VolumeId = VolumeId([1; 16]);
+pub const BACKEND: BackendId = BackendId([2; 16]);
+
+/// A key has one spelling.
+pub fn key(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    if let Some(key) = Key::parse(&text) {
+        assert_eq!(key.to_string(), text);
+    }
+}
+
+/// As an envelope, and as the body of one that then loses a bit or moves.
+pub fn envelope(input: &[u8]) {
+    if let Ok(body) = envelope::open(VOLUME, "name", input) {
+        assert_eq!(envelope::seal(VOLUME, "name", body), input);
+    }
+    let mut sealed = envelope::seal(VOLUME, "name", input).to_vec();
+    assert_eq!(envelope::open(VOLUME, "name", &sealed), Ok(input));
+    assert_eq!(envelope::open(VOLUME, "other", &sealed), Err(FormatError::Corrupt));
+    assert_eq!(envelope::open(VolumeId([3; 16]), "name", &sealed), Err(FormatError::Corrupt));
+    flip(&mut sealed, input);
+    assert_eq!(envelope::open(VOLUME, "name", &sealed), Err(FormatError::Corrupt));
+}
+
+/// As a label, and as the body of one with a valid checksum.
+pub fn label(input: &[u8]) {
+    let sealed = envelope::seal(VOLUME, &Key::Label(VOLUME, BACKEND).to_string(), input);
+    for bytes in [input, &sealed] {
+        if let Ok(label) = Label::decode(VOLUME, BACKEND, bytes) {
+            assert_eq!(Label::decode(VOLUME, BACKEND, &label.encode(BACKEND)), Ok(label));
+        }
+    }
+}
+
+/// Picks a geometry, a stripe's length and an offset. The rest stands for part of a shard.
+pub fn shard(input: &[u8]) {
+    let Some((&[shape, a, b, c, d, e, f], bytes)) = input.split_first_chunk() else { return };
+    let geometries: Vec<_> = Geometry::supported().collect();
+    let geometry = geometries[usize::from(shape) % geometries.len()];
+    let layout = Layout::new(geometry, u32::from_le_bytes([a, b, c % 16, 0]) as usize);
+    let checker = Checker { volume: VOLUME, stripe: StripeId { epoch: Epoch(1), seq: 2 }, layout };
+    for start in [0, u32::from_le_bytes([d, e, f, 0]) as usize] {
+        checker.verify(0, start, bytes);
+    }
+
+    let mut shard = vec![0; layout.shard_bytes()];
+    std::iter::zip(&mut shard, bytes).for_each(|(stored, byte)| *stored = *byte);
+    checker.stamp(0, &mut shard);
+    assert!(checker.verify(0, 0, &shard));
+    assert!(!checker.verify(1, 0, &shard) && !checker.verify(0, 0, &shard[..shard.len() - 1]));
+    flip(&mut shard, input);
+    assert!(!checker.verify(0, 0, &shard));
+}
+
+/// Flips a bit that `input` chooses.
+fn flip(bytes: &mut [u8], input: &[u8]) {
+    let bit = mendfs_stripe::format::checksum(&[input]) as usize % (bytes.len() * 8);
+    bytes[bit / 8] ^= 1 << (bit % 8);
+}
