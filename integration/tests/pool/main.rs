@@ -23,9 +23,13 @@ fn filled(builder: Builder) -> TestVolume {
     volume
 }
 
-/// A rate limit under which moving one backend of [`filled`] takes a few seconds.
+/// Bytes a second at which moving one backend of [`filled`] takes a few seconds.
+fn rate_limit() -> u64 {
+    size() / 6
+}
+
 fn slow_down(volume: &TestVolume) {
-    volume.set("scrub.rate_limit", &(size() / 6).to_string());
+    volume.set("scrub.rate_limit", &rate_limit().to_string());
 }
 
 #[track_caller]

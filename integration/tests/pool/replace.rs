@@ -1,12 +1,14 @@
 //! `replace`, on the days when it is needed.
 
 use std::fs;
+use std::time::Instant;
 
 use mendfs_integration::data::{self, MIB};
 use mendfs_integration::{TestVolume, wait_until};
 
 use crate::{
-    assert_intact, assert_survives, config_text, filled, new_folder, shard_count, slow_down,
+    assert_intact, assert_survives, config_text, filled, new_folder, rate_limit, shard_count,
+    slow_down,
 };
 
 fn while_mounted_and_in_use(kind: &str) {
@@ -132,6 +134,28 @@ fn after_a_crash_the_next_mount_does_what_is_left() {
     });
     volume.umount();
     assert_survives(&volume, &[0, 1]);
+}
+
+#[test]
+fn the_most_endangered_stripes_are_rebuilt_first_and_within_the_rate_limit() {
+    let mut volume = filled(TestVolume::builder(4, 2));
+    volume.umount();
+    slow_down(&volume);
+    // The last stripes, which a rebuild in any natural order would come to last, lose two shards.
+    let shards = volume.stripes("big").concat();
+    let on = |name| shards.iter().filter(move |shard| shard.backend == name);
+    on("b1").rev().take(8).for_each(|shard| volume.backends[1].delete(&shard.key));
+    volume.backends[0].wipe("");
+
+    let start = Instant::now();
+    let report = volume.json(&["replace", "b0", &volume.backends[0].url()]);
+    let rate = report["read_bytes"].as_f64().unwrap() / start.elapsed().as_secs_f64();
+    assert!(rate <= 1.25 * rate_limit() as f64, "{rate} bytes a second");
+    let rebuilt_at = |shard| volume.shard_path(shard).metadata().unwrap().modified().unwrap();
+    let mut times: Vec<_> = on("b0").rev().map(rebuilt_at).collect();
+    let (endangered, others) = times.split_at_mut(8);
+    others.sort();
+    assert!(endangered.iter().all(|time| *time < others[others.len() / 2]));
 }
 
 #[test]
