@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use futures::future::BoxFuture;
 use mendfs_code::Geometry;
 use mendfs_meta::rows::Ino;
 use mendfs_meta::{Index, Journal, StateDir};
@@ -22,6 +23,7 @@ use crate::{Access, Error, Options, Result};
 /// An open volume. Clones share it.
 ///
 /// Dropping the last clone without [`Volume::close`] is a crash: what was not synced is lost.
+// The large futures are boxed so that they are compiled here, once, and not in every caller.
 #[derive(Clone)]
 pub struct Volume {
     pub(crate) core: Arc<Core>,
@@ -30,69 +32,75 @@ pub struct Volume {
 
 impl Volume {
     /// Labels the backends and writes an empty volume. A failure leaves them as they were.
-    pub async fn create(locations: &[Location], geometry: Geometry) -> Result<()> {
-        let pool = Pool::create(locations, geometry).await?;
-        let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
-        let created = Journal::create(&pool, &root_rows(uid.as_raw(), gid.as_raw())).await;
-        if created.is_err() {
-            pool.erase_all().await;
-        }
-        Ok(created?)
+    pub fn create(locations: &[Location], geometry: Geometry) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let pool = Pool::create(locations, geometry).await?;
+            let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
+            let created = Journal::create(&pool, &root_rows(uid.as_raw(), gid.as_raw())).await;
+            if created.is_err() {
+                pool.erase_all().await;
+            }
+            Ok(created?)
+        })
     }
 
     /// Opens the volume that the locations belong to. Any k of its backends are enough to read.
-    pub async fn open(locations: Vec<Location>, options: Options) -> Result<Self> {
-        let pool = Pool::open(locations).await?;
-        let limits = Limits::new(&options, &pool)?;
-        let state_dir = Arc::new(match options.access {
-            Access::Write => StateDir::for_writer(&options.state_dir, pool.volume()).await?,
-            Access::Read => StateDir::for_reader(&options.state_dir, pool.volume())?,
-        });
-        let (folder, geometry) = (state_dir.clone(), pool.geometry());
-        let kept =
-            spawn_blocking(move || Index::reopen(&folder, geometry, limits.index_cache_bytes));
-        let stop = CancellationToken::new();
-        let core = Arc::new(Core {
-            state: Mutex::new(kept.await?.map(|(index, position)| State::new(index, position))),
-            state_dir: Mutex::new(Some(state_dir)),
-            upkeep: Upkeep::new(&options, pool.volume()),
-            journal: Default::default(),
-            checkpointing: Default::default(),
-            is_writer: Default::default(),
-            commits: Default::default(),
-            below_quorum_since: Default::default(),
-            pins: Default::default(),
-            prefetched: Default::default(),
-            signals: Default::default(),
-            runtime: Handle::current(),
-            tasks: Default::default(),
-            stop: stop.clone(),
-            pool,
-            options,
-            limits,
-        });
-        let volume = Self { core: core.clone(), _stops_the_tasks: Arc::new(stop.drop_guard()) };
-        if let Err(error) = core.start().await {
-            // The index is as good as it was, and keeping it spares the next try a rebuild.
-            let _ = core.shut_down().await;
-            return Err(error);
-        }
-        Ok(volume)
+    pub fn open(locations: Vec<Location>, options: Options) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(async move {
+            let pool = Pool::open(locations).await?;
+            let limits = Limits::new(&options, &pool)?;
+            let state_dir = Arc::new(match options.access {
+                Access::Write => StateDir::for_writer(&options.state_dir, pool.volume()).await?,
+                Access::Read => StateDir::for_reader(&options.state_dir, pool.volume())?,
+            });
+            let (folder, geometry) = (state_dir.clone(), pool.geometry());
+            let kept =
+                spawn_blocking(move || Index::reopen(&folder, geometry, limits.index_cache_bytes));
+            let stop = CancellationToken::new();
+            let core = Arc::new(Core {
+                state: Mutex::new(kept.await?.map(|(index, position)| State::new(index, position))),
+                state_dir: Mutex::new(Some(state_dir)),
+                upkeep: Upkeep::new(&options, pool.volume()),
+                journal: Default::default(),
+                checkpointing: Default::default(),
+                is_writer: Default::default(),
+                commits: Default::default(),
+                below_quorum_since: Default::default(),
+                pins: Default::default(),
+                prefetched: Default::default(),
+                signals: Default::default(),
+                runtime: Handle::current(),
+                tasks: Default::default(),
+                stop: stop.clone(),
+                pool,
+                options,
+                limits,
+            });
+            let volume = Self { core: core.clone(), _stops_the_tasks: Arc::new(stop.drop_guard()) };
+            if let Err(error) = core.start().await {
+                // The index is as good as it was, and keeping it spares the next try a rebuild.
+                let _ = core.shut_down().await;
+                return Err(error);
+            }
+            Ok(volume)
+        })
     }
 
     /// Makes everything durable, lets go of the volume and unlocks the state directory.
     ///
     /// It waits for as long as the backends make progress. If they stay full or below the write
     /// quorum it fails, the volume stays open, and it may be called again.
-    pub async fn close(&self) -> Result<()> {
-        if self.core.stop.is_cancelled() {
-            return Ok(());
-        }
-        if self.is_writer() {
-            let core = self.core.clone();
-            self.core.spawn(async move { core.resign().await }).await??;
-        }
-        self.core.shut_down().await
+    pub fn close(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            if self.core.stop.is_cancelled() {
+                return Ok(());
+            }
+            if self.is_writer() {
+                let core = self.core.clone();
+                self.core.spawn(async move { core.resign().await }).await??;
+            }
+            self.core.shut_down().await
+        })
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -134,13 +142,16 @@ impl Volume {
     }
 
     /// Makes all that was done before the call durable. Concurrent calls share a commit.
-    pub async fn sync(&self) -> Result<()> {
-        let unsaved =
-            self.core.with(|state| Ok(state.log.as_ref().and_then(|log| log.unsaved_edit())))?;
-        match unsaved {
-            Some(edit) => self.core.commit(Cut::Through(edit)).await,
-            None => Ok(()),
-        }
+    pub fn sync(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let unsaved = self
+                .core
+                .with(|state| Ok(state.log.as_ref().and_then(|log| log.unsaved_edit())))?;
+            match unsaved {
+                Some(edit) => self.core.commit(Cut::Through(edit)).await,
+                None => Ok(()),
+            }
+        })
     }
 
     /// Bytes that are not durable yet.
@@ -149,8 +160,8 @@ impl Volume {
     }
 
     /// Brings a follower up to date now.
-    pub async fn refresh(&self) -> Result<()> {
-        self.core.refresh().await
+    pub fn refresh(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.core.refresh())
     }
 }
 

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use futures::future::{join_all, try_join_all};
+use futures::future::{BoxFuture, join_all, try_join_all};
 use mendfs_meta::rows::{Ino, StripeRow};
 use mendfs_stripe::format::{Area, Key};
 use mendfs_stripe::{Backend, Fault, Slot, StripeId};
@@ -53,8 +53,8 @@ type Doomed = (Arc<Backend>, Vec<(Key, u64)>);
 
 impl Volume {
     /// Reclaims space now.
-    pub async fn gc(&self) -> Result<GcReport> {
-        self.core.collect(ASKED).await
+    pub fn gc(&self) -> BoxFuture<'_, Result<GcReport>> {
+        Box::pin(self.core.collect(ASKED))
     }
 }
 

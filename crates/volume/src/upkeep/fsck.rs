@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use mendfs_meta::Depth;
 use mendfs_meta::rows::{
@@ -36,46 +37,49 @@ impl Findings {
 }
 
 impl Volume {
-    pub async fn fsck(&self) -> Result<FsckReport> {
-        let core = &self.core;
-        let mut found = Findings::default();
-        core.pool.probe_all().await;
-        core.check_names(&mut found).await?;
-        core.check_extents(&mut found).await?;
-        for (backend, key, fault) in core.audit_metadata(Depth::Deep, false).await?.unmended {
-            found.check(false, || format!("{backend}: {key} is {fault}"));
-        }
-        let damaged = core.check_shards(&mut found).await?;
-        for seat in core.pool.seats().into_iter().filter(|seat| seat.member.is_some()) {
-            let offline = |why| format!("{} is offline, and was not checked: {why}", seat.name);
-            found.check(seat.problem.is_none(), || {
-                offline(seat.problem.clone().unwrap_or_default())
-            });
-        }
+    pub fn fsck(&self) -> BoxFuture<'_, Result<FsckReport>> {
+        Box::pin(async move {
+            let core = &self.core;
+            let mut found = Findings::default();
+            core.pool.probe_all().await;
+            core.check_names(&mut found).await?;
+            core.check_extents(&mut found).await?;
+            for (backend, key, fault) in core.audit_metadata(Depth::Deep, false).await?.unmended {
+                found.check(false, || format!("{backend}: {key} is {fault}"));
+            }
+            let damaged = core.check_shards(&mut found).await?;
+            for seat in core.pool.seats().into_iter().filter(|seat| seat.member.is_some()) {
+                let offline = |why| format!("{} is offline, and was not checked: {why}", seat.name);
+                found.check(seat.problem.is_none(), || {
+                    offline(seat.problem.clone().unwrap_or_default())
+                });
+            }
 
-        core.forget_lost_names();
-        let status = core.status();
-        let mut lost_files = status.lost_files;
-        lost_files.extend(core.paths(&found.broken)?);
-        lost_files.sort_unstable();
-        lost_files.dedup();
-        let mut damaged_files = core.paths(&core.files_in(damaged)?)?;
-        damaged_files.retain(|path| lost_files.binary_search(path).is_err());
-        let Findings { mut problems, count, .. } = found;
-        problems
-            .extend((count > MOST_PROBLEMS).then(|| format!("and {} more", count - MOST_PROBLEMS)));
-        let health = match status.health {
-            _ if !lost_files.is_empty() => Health::DataLost,
-            Health::Healthy if count > 0 => Health::Degraded,
-            health => health,
-        };
-        Ok(FsckReport {
-            problems,
-            lost_files,
-            damaged_files,
-            files: status.space.files,
-            stripes: status.stripes,
-            health,
+            core.forget_lost_names();
+            let status = core.status();
+            let mut lost_files = status.lost_files;
+            lost_files.extend(core.paths(&found.broken)?);
+            lost_files.sort_unstable();
+            lost_files.dedup();
+            let mut damaged_files = core.paths(&core.files_in(damaged)?)?;
+            damaged_files.retain(|path| lost_files.binary_search(path).is_err());
+            let Findings { mut problems, count, .. } = found;
+            problems.extend(
+                (count > MOST_PROBLEMS).then(|| format!("and {} more", count - MOST_PROBLEMS)),
+            );
+            let health = match status.health {
+                _ if !lost_files.is_empty() => Health::DataLost,
+                Health::Healthy if count > 0 => Health::Degraded,
+                health => health,
+            };
+            Ok(FsckReport {
+                problems,
+                lost_files,
+                damaged_files,
+                files: status.space.files,
+                stripes: status.stripes,
+                health,
+            })
         })
     }
 }

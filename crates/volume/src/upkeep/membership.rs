@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use mendfs_meta::Depth;
 use mendfs_meta::rows::StripeRow;
@@ -19,88 +20,97 @@ use crate::{Access, Error, Result, ScrubReport, Volume};
 impl Volume {
     /// Puts an empty backend in the place of the one with its name. [`Volume::rebuild`] fills it.
     /// It works below the write quorum, as long as k other backends are online.
-    pub async fn replace(&self, location: Location) -> Result<()> {
-        let core = &self.core;
-        let _mending = core.take_over_mending().await;
-        let totals = *core.upkeep.totals.lock();
-        let name = location.name().to_owned();
-        let Some(Seat { member: Some(old), problem, .. }) = core.find_seat(&name).await? else {
-            return Err(core.no_such_backend(&name));
-        };
-        if core.pool.member_at(&location).await.is_some_and(|member| member.id == old.id) {
-            // An earlier attempt got this far, or the backend has merely moved.
-            core.pool.relocate(location).await;
-            core.install(old).await?;
-        } else {
-            if problem.is_none() {
-                core.find_missing().await?;
-                if core.status().may_fail == 0 {
-                    return Err(Error::Refused(format!(
-                        "{name} still works, and the volume cannot spare it; first replace the \
+    pub fn replace(&self, location: Location) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let core = &self.core;
+            let _mending = core.take_over_mending().await;
+            let totals = *core.upkeep.totals.lock();
+            let name = location.name().to_owned();
+            let Some(Seat { member: Some(old), problem, .. }) = core.find_seat(&name).await? else {
+                return Err(core.no_such_backend(&name));
+            };
+            if core.pool.member_at(&location).await.is_some_and(|member| member.id == old.id) {
+                // An earlier attempt got this far, or the backend has merely moved.
+                core.pool.relocate(location).await;
+                core.install(old).await?;
+            } else {
+                if problem.is_none() {
+                    core.find_missing().await?;
+                    if core.status().may_fail == 0 {
+                        return Err(Error::Refused(format!(
+                            "{name} still works, and the volume cannot spare it; first replace the \
                          backends that have failed, or use `mendfs add` and `mendfs remove`"
-                    )));
+                        )));
+                    }
                 }
+                let others =
+                    core.pool.online().iter().filter(|backend| backend.id() != old.id).count();
+                let needed = core.pool.journal_quorum(core.pool.least_write_quorum()) - 1;
+                let needed = needed.max(core.pool.geometry().data());
+                if others < needed {
+                    return Err(core.pool.too_few(others, needed).into());
+                }
+                core.require_claimable().await?;
+                core.install(core.pool.enlist(location, old.slot).await?).await?;
             }
-            let others = core.pool.online().iter().filter(|backend| backend.id() != old.id).count();
-            let needed = core.pool.journal_quorum(core.pool.least_write_quorum()) - 1;
-            let needed = needed.max(core.pool.geometry().data());
-            if others < needed {
-                return Err(core.pool.too_few(others, needed).into());
-            }
-            core.require_claimable().await?;
-            core.install(core.pool.enlist(location, old.slot).await?).await?;
-        }
-        *core.upkeep.totals_at_replace.lock() = Some(totals);
-        core.find_missing().await?;
-        core.signals.mend.notify_one();
-        Ok(())
+            *core.upkeep.totals_at_replace.lock() = Some(totals);
+            core.find_missing().await?;
+            core.signals.mend.notify_one();
+            Ok(())
+        })
     }
 
     /// Makes an empty backend a member. New stripes favour it until it has its share.
-    pub async fn add(&self, location: Location) -> Result<()> {
-        let core = &self.core;
-        let _mending = core.take_over_mending().await;
-        let name = location.name();
-        if let Some(Seat { member: Some(member), .. }) = core.find_seat(name).await? {
-            return match core.pool.member_at(&location).await {
-                Some(there) if there.id == member.id => core.install(member).await,
-                _ => Err(Error::Refused(format!(
-                    "there is a backend named {name} already; choose another name, or use `mendfs replace`"
-                ))),
-            };
-        }
-        core.require_quorum()?;
-        core.require_claimable().await?;
-        let slot = core.pool.members().iter().map(|member| member.slot.0 + 1).max().unwrap_or(0);
-        core.install(core.pool.enlist(location, Slot(slot)).await?).await
+    pub fn add(&self, location: Location) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let core = &self.core;
+            let _mending = core.take_over_mending().await;
+            let name = location.name();
+            if let Some(Seat { member: Some(member), .. }) = core.find_seat(name).await? {
+                return match core.pool.member_at(&location).await {
+                    Some(there) if there.id == member.id => core.install(member).await,
+                    _ => Err(Error::Refused(format!(
+                        "there is a backend named {name} already; choose another name, or use `mendfs replace`"
+                    ))),
+                };
+            }
+            core.require_quorum()?;
+            core.require_claimable().await?;
+            let slot =
+                core.pool.members().iter().map(|member| member.slot.0 + 1).max().unwrap_or(0);
+            core.install(core.pool.enlist(location, Slot(slot)).await?).await
+        })
     }
 
     /// Moves a backend's shards to the others, then drops it from the pool and empties it.
-    pub async fn remove(&self, name: &str) -> Result<ScrubReport> {
-        let core = &self.core;
-        let before = *core.upkeep.totals.lock();
-        let _collecting = core.upkeep.collecting.lock().await;
-        let _mending = core.take_over_mending().await;
-        match core.find_seat(name).await? {
-            Some(Seat { member: Some(member), .. }) => {
-                let members = core.pool.members().into_iter();
-                let rest = members.filter(|other| !other.draining && other.id != member.id).count();
-                let needed = core.pool.geometry().shards();
-                if rest < needed {
-                    return Err(Error::Refused(format!(
-                        "without {name} there would be {rest} backends, and each stripe needs \
+    pub fn remove<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<ScrubReport>> {
+        Box::pin(async move {
+            let core = &self.core;
+            let before = *core.upkeep.totals.lock();
+            let _collecting = core.upkeep.collecting.lock().await;
+            let _mending = core.take_over_mending().await;
+            match core.find_seat(name).await? {
+                Some(Seat { member: Some(member), .. }) => {
+                    let members = core.pool.members().into_iter();
+                    let rest =
+                        members.filter(|other| !other.draining && other.id != member.id).count();
+                    let needed = core.pool.geometry().shards();
+                    if rest < needed {
+                        return Err(Error::Refused(format!(
+                            "without {name} there would be {rest} backends, and each stripe needs \
                          {needed}; add one first, or use `mendfs replace`"
-                    )));
+                        )));
+                    }
+                    core.require_quorum()?;
+                    core.install(Member { draining: true, ..member.clone() }).await?;
+                    core.drain(&member).await?;
+                    core.pool.dismiss(name);
                 }
-                core.require_quorum()?;
-                core.install(Member { draining: true, ..member.clone() }).await?;
-                core.drain(&member).await?;
-                core.pool.dismiss(name);
+                Some(_) => core.pool.dismiss(name),
+                None => return Err(core.no_such_backend(name)),
             }
-            Some(_) => core.pool.dismiss(name),
-            None => return Err(core.no_such_backend(name)),
-        }
-        Ok(core.scrub_report(before, 0))
+            Ok(core.scrub_report(before, 0))
+        })
     }
 }
 

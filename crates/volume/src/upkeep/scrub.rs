@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
-use futures::future::try_join_all;
+use futures::future::{BoxFuture, try_join_all};
 use mendfs_meta::Depth;
 use mendfs_meta::rows::StripeRow;
 use mendfs_stripe::{ShardSet, StripeId};
@@ -41,16 +41,20 @@ fn unix_now() -> u64 {
 
 impl Volume {
     /// One pass now, which repairs what it finds. A deep one reads every byte.
-    pub async fn scrub(&self, deep: bool) -> Result<ScrubReport> {
-        let before = *self.core.upkeep.totals.lock();
-        self.core.scrub(deep, before).await
+    pub fn scrub(&self, deep: bool) -> BoxFuture<'_, Result<ScrubReport>> {
+        Box::pin(async move {
+            let before = *self.core.upkeep.totals.lock();
+            self.core.scrub(deep, before).await
+        })
     }
 
     /// Rebuilds what [`Volume::replace`] left missing. The report covers all repairs since then.
-    pub async fn rebuild(&self) -> Result<ScrubReport> {
-        let before = self.core.upkeep.totals_at_replace.lock().take();
-        let before = before.unwrap_or_else(|| *self.core.upkeep.totals.lock());
-        self.core.scrub(false, before).await
+    pub fn rebuild(&self) -> BoxFuture<'_, Result<ScrubReport>> {
+        Box::pin(async move {
+            let before = self.core.upkeep.totals_at_replace.lock().take();
+            let before = before.unwrap_or_else(|| *self.core.upkeep.totals.lock());
+            self.core.scrub(false, before).await
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
+use futures::future::BoxFuture;
 use mendfs_meta::Totals;
 use mendfs_stripe::{Room, Seat, ShardSet, Slot, StripeId};
 
@@ -23,42 +24,48 @@ impl Volume {
     }
 
     /// The stripes and shards of the file at a path inside the volume.
-    pub async fn inspect(&self, path: &[u8]) -> Result<Inspection> {
-        let core = &self.core;
-        let ino = self.view(|view| view.resolve(path))?.ino;
-        core.seal_if_possible().await;
-        let size = self.view(|view| view.file(ino))?.size;
-        let (mut order, mut bytes) = (Vec::new(), BTreeMap::<StripeId, u64>::new());
-        let mut offset = 0;
-        while offset < size {
-            let extents = self.view(|view| view.extents(ino, offset..size, STEP_EXTENTS))?;
-            offset = extents.last().map_or(size, |(start, extent)| start + u64::from(extent.len));
-            for (_, extent) in extents {
-                order.extend((!bytes.contains_key(&extent.stripe)).then_some(extent.stripe));
-                *bytes.entry(extent.stripe).or_default() += u64::from(extent.len);
+    pub fn inspect<'a>(&'a self, path: &'a [u8]) -> BoxFuture<'a, Result<Inspection>> {
+        Box::pin(async move {
+            let core = &self.core;
+            let ino = self.view(|view| view.resolve(path))?.ino;
+            core.seal_if_possible().await;
+            let size = self.view(|view| view.file(ino))?.size;
+            let (mut order, mut bytes) = (Vec::new(), BTreeMap::<StripeId, u64>::new());
+            let mut offset = 0;
+            while offset < size {
+                let extents = self.view(|view| view.extents(ino, offset..size, STEP_EXTENTS))?;
+                offset =
+                    extents.last().map_or(size, |(start, extent)| start + u64::from(extent.len));
+                for (_, extent) in extents {
+                    order.extend((!bytes.contains_key(&extent.stripe)).then_some(extent.stripe));
+                    *bytes.entry(extent.stripe).or_default() += u64::from(extent.len);
+                }
             }
-        }
 
-        let (geometry, seats) = (self.geometry(), core.pool.seats());
-        let name = |slot| {
-            let seat =
-                seats.iter().find(|seat| seat.member.as_ref().is_some_and(|m| m.slot == slot));
-            seat.map(|seat| seat.name.clone()).unwrap_or_default()
-        };
-        let describe = |id| {
-            let stripe = core.with(|state| state.stripe(id))?;
-            let shards = stripe.iter().flat_map(|stripe| {
-                stripe.slots.iter().enumerate().map(|(index, slot)| ShardInfo {
-                    index,
-                    role: if index < geometry.data() { "data" } else { "parity" }.into(),
-                    backend: name(*slot),
-                    key: stripe.key(index).to_string(),
-                    bytes: stripe.shard_bytes(geometry),
-                })
-            });
-            Ok(StripeInfo { id: id.to_string(), bytes: bytes[&id], shards: shards.collect() })
-        };
-        Ok(Inspection { size, stripes: order.into_iter().map(describe).collect::<Result<_>>()? })
+            let (geometry, seats) = (self.geometry(), core.pool.seats());
+            let name = |slot| {
+                let seat =
+                    seats.iter().find(|seat| seat.member.as_ref().is_some_and(|m| m.slot == slot));
+                seat.map(|seat| seat.name.clone()).unwrap_or_default()
+            };
+            let describe = |id| {
+                let stripe = core.with(|state| state.stripe(id))?;
+                let shards = stripe.iter().flat_map(|stripe| {
+                    stripe.slots.iter().enumerate().map(|(index, slot)| ShardInfo {
+                        index,
+                        role: if index < geometry.data() { "data" } else { "parity" }.into(),
+                        backend: name(*slot),
+                        key: stripe.key(index).to_string(),
+                        bytes: stripe.shard_bytes(geometry),
+                    })
+                });
+                Ok(StripeInfo { id: id.to_string(), bytes: bytes[&id], shards: shards.collect() })
+            };
+            Ok(Inspection {
+                size,
+                stripes: order.into_iter().map(describe).collect::<Result<_>>()?,
+            })
+        })
     }
 }
 

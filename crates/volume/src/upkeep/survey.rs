@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use mendfs_meta::{Audit, Depth};
 use mendfs_stripe::format::{Area, Key};
 use mendfs_stripe::{Fault, ShardSet, Slot, Stripe, StripeId};
@@ -17,14 +17,16 @@ use crate::{Error, Result, Volume};
 
 impl Volume {
     /// Looks at each backend's label now. [`Volume::status`] then knows which are offline.
-    pub async fn probe(&self) {
-        self.core.pool.probe_all().await;
+    pub fn probe(&self) -> BoxFuture<'_, ()> {
+        Box::pin(self.core.pool.probe_all())
     }
 
     /// Lists the backends, so that [`Volume::status`] is current. It repairs nothing.
-    pub async fn survey(&self) -> Result<()> {
-        self.core.find_missing().await?;
-        self.core.audit_metadata(Depth::Presence, false).await.map(drop)
+    pub fn survey(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            self.core.find_missing().await?;
+            self.core.audit_metadata(Depth::Presence, false).await.map(drop)
+        })
     }
 }
 
