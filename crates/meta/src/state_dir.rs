@@ -23,7 +23,14 @@ const MOST_READERS: u32 = 1000;
 pub struct StateDir {
     path: PathBuf,
     volume: VolumeId,
-    _lock: File,
+    lock: File,
+}
+
+impl Drop for StateDir {
+    fn drop(&mut self) {
+        // Closing is not enough: a child that is being started has a copy of the descriptor.
+        let _ = self.lock.unlock();
+    }
 }
 
 impl StateDir {
@@ -56,7 +63,7 @@ impl StateDir {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             let file = File::options().create(true).append(true).open(path.join("lock"))?;
             match file.try_lock() {
-                Ok(()) => Ok(Some(Self { path: path.to_owned(), volume, _lock: file })),
+                Ok(()) => Ok(Some(Self { path: path.to_owned(), volume, lock: file })),
                 Err(TryLockError::WouldBlock) => Ok(None),
                 Err(TryLockError::Error(error)) => Err(error),
             }
@@ -111,4 +118,20 @@ impl StateDir {
 
 fn unusable(path: &Path, error: &io::Error) -> Error {
     Error::Local(format!("cannot use the state directory {}: {error}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_ends_though_a_copy_of_its_descriptor_lives() {
+        let folder = tempfile::tempdir().unwrap();
+        let lock = || StateDir::try_lock(folder.path(), VolumeId([1; 16])).unwrap();
+        let state = lock().unwrap();
+        let _copy = state.lock.try_clone().unwrap();
+        assert!(lock().is_none());
+        drop(state);
+        assert!(lock().is_some());
+    }
 }
