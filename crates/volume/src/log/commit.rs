@@ -226,6 +226,8 @@ impl Core {
                 let crowded = pending_bytes > self.limits.pending_bytes / 2;
                 let stalled = log.flights.values().any(|flight| flight.stall.is_some());
                 let any = pending_bytes > 0 || !log.is_empty() || log.unsaved_edit().is_some();
+                // Another's failed commit may have left a record in doubt, or a checkpoint unnamed.
+                let any = any || log.failure.is_some();
                 Ok((if urged { crowded || stalled } else { any || failing }, crowded, log.edits))
             })?;
             if !due {

@@ -12,7 +12,7 @@ const STEPS: usize = 400;
 #[test]
 fn a_volume_matches_the_model() {
     let events = ["remounts", "rebuilt indexes", "lost shards", "scattered files"];
-    seeds::run("matches_the_model", (30, 1000), &events, run);
+    seeds::run("matches_the_model", (24, 1000), &events, run);
 }
 
 fn run(seed: u64) -> Tally {

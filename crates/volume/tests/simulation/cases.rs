@@ -1,4 +1,4 @@
-//! Cases that take too long a chain of events for a seed to be likely to find them.
+//! Cases that take too long a chain of events for a seed to be likely to find them, and kept seeds.
 
 use mendfs_stripe::format::Key;
 use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind};
@@ -101,4 +101,9 @@ fn a_replaced_backend_and_a_stale_one_cannot_roll_the_volume_back() {
     rig.world.lock().set_presence(1, Presence::Down);
     let opened = rig.open(Access::Write).map(|mount| mount.volume.is_writer());
     assert!(matches!(opened, Err(Error::Unavailable(_))), "{opened:?}");
+}
+
+#[test]
+fn a_checkpoint_whose_commit_failed_is_named_once_the_quorum_is_back() {
+    crate::storm::run(7787, Sabotage::None);
 }

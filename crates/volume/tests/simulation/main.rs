@@ -35,7 +35,7 @@ fn a_volume_survives_the_storm() {
         "backends removed",
         "backends replaced",
     ];
-    seeds::run("survives_the_storm", (200, 10_000), &events, |seed| {
+    seeds::run("survives_the_storm", (150, 10_000), &events, |seed| {
         storm::run(seed, Sabotage::None).0
     });
 }

@@ -67,12 +67,12 @@ pub fn excuse<T>(world: &Mutex<World>, what: &str, result: Result<T>) -> Option<
 
 impl Rig {
     pub fn new(seed: u64, geometry: Geometry, backends: usize, sabotage: Sabotage) -> Self {
-        // The volume's own pauses draw on this.
-        fastrand::seed(seed);
         let mut rng = Rng::with_seed(seed);
         let mut world = World::new(rng.fork(), sabotage);
         world.disks.resize_with(backends, Disk::default);
         let state_dirs = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        // The volume's own pauses draw on this.
+        fastrand::seed(seed);
         let mut options = Options::new(state_dirs.path().join("0"));
         (options.shard_bytes, options.memory_bytes, options.background) = (1, 32 << 20, false);
         let mut rig = Self {
