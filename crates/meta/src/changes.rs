@@ -21,6 +21,8 @@ pub struct Changes {
     rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// Size, stored bytes and revision of changed inodes, as they were before these changes.
     contents_before: BTreeMap<Ino, (u64, u64, u64)>,
+    /// Files that took a name that must never show them in part.
+    pub(crate) published: BTreeSet<Ino>,
     memory_bytes: usize,
 }
 
@@ -67,6 +69,7 @@ impl Changes {
         for (key, value) in later.rows {
             self.set(key, value);
         }
+        self.published.extend(later.published);
         for (ino, before) in later.contents_before {
             self.contents_before.entry(ino).or_insert(before);
         }
@@ -100,7 +103,7 @@ impl Changes {
             let side = if file.is_some() || stripe.is_some() { &mut held } else { &mut *self };
             side.set(key, value);
         }
-        self.contents_before = all.contents_before;
+        (self.contents_before, self.published) = (all.contents_before, all.published);
         held
     }
 

@@ -230,9 +230,18 @@ impl Index {
         &self.pending
     }
 
+    /// Notes that a file has replaced another, or has got its first name after it was written.
+    /// That must not be committed ahead of its contents.
+    pub fn note_published(&mut self, ino: Ino) {
+        self.pending.published.insert(ino);
+    }
+
     /// Takes the pending changes, except those to the contents of the `held` files.
     pub fn take_changes(&mut self, held: &BTreeSet<Ino>) -> Result<Changes> {
         self.check()?;
+        if !self.pending.published.is_disjoint(held) {
+            return Err(mendfs_stripe::Error::NoSpace.into());
+        }
         let mut changes = std::mem::take(&mut self.pending);
         if !held.is_empty() {
             self.pending = changes.hold_back(held);

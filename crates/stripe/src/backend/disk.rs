@@ -249,7 +249,8 @@ impl Disk {
 }
 
 fn aligned(bytes: &[u8], offset: u64) -> bool {
-    !bytes.is_empty() && (bytes.as_ptr().addr() | bytes.len() | offset as usize) % PAGE_BYTES == 0
+    !bytes.is_empty()
+        && (bytes.as_ptr().addr() | bytes.len() | offset as usize).is_multiple_of(PAGE_BYTES)
 }
 
 /// Goes past the page cache where it can: the mount's own cache already holds this data, and a

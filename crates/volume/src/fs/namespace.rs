@@ -131,7 +131,10 @@ impl Tx {
             MOST_FILE_LINKS.. => return Err(Error::TooManyLinks),
             // Nothing holds it, so its deletion has begun.
             0 if !self.is_held(ino) => return Err(Error::NotFound),
-            0 => self.index_mut().remove(&OrphanRow { ino })?,
+            0 => {
+                self.index_mut().note_published(ino);
+                self.index_mut().remove(&OrphanRow { ino })?;
+            }
             _ => {}
         }
         (inode.links, inode.ctime) = (inode.links + 1, Time::now());
@@ -180,6 +183,12 @@ impl Tx {
             self.removable(replaced, moved.kind == FileKind::Directory)?;
         }
 
+        if let Some(target) = target {
+            self.index_mut().note_published(moved.ino);
+            if how == Rename::Exchange {
+                self.index_mut().note_published(target.ino);
+            }
+        }
         self.set_entry(dir, name, swapped.map(|link| (link.ino, link.kind)))?;
         self.set_entry(new_dir, new_name, Some((moved.ino, moved.kind)))?;
         for (link, parent) in [(moved, new_dir)].into_iter().chain(swapped.map(|link| (link, dir)))

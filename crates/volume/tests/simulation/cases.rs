@@ -107,3 +107,24 @@ fn a_replaced_backend_and_a_stale_one_cannot_roll_the_volume_back() {
 fn a_checkpoint_whose_commit_failed_is_named_once_the_quorum_is_back() {
     crate::storm::run(7787, Sabotage::None);
 }
+
+#[test]
+fn on_full_backends_a_file_never_replaces_another_without_its_contents() {
+    let mut rig = rig(4, 2);
+    let mount = rig.mount();
+    let old = store(&mut rig, &mount, "object", 300_000);
+    let new = store(&mut rig, &mount, "draft", 0);
+    for disk in &mut rig.world.lock().disks {
+        disk.limit_bytes = Some(disk.bulk_bytes());
+    }
+    write(&mut rig, &mount, new, 400_000);
+    let (root, how) = (Ino::ROOT, mendfs_volume::Rename::Replace);
+    let publish = mount.volume.change(|tx| tx.rename(root, b"draft", root, b"object", how));
+    mount.finish(publish).unwrap();
+    assert_eq!(mount.finish(mount.volume.gc()).unwrap_err(), Error::NoSpace);
+    drop(mount);
+
+    rig.world.lock().calm();
+    let object = rig.mount().volume.view(|view| view.lookup(root, b"object")).unwrap();
+    assert_eq!((object.ino, object.size), (old, 300_000));
+}
