@@ -33,7 +33,7 @@ struct Lookup {
     stripes: BTreeMap<StripeId, (Pinned, Vec<Range<usize>>)>,
 }
 
-pub(super) fn range_of(extent: Extent) -> Range<usize> {
+pub(crate) fn range_of(extent: Extent) -> Range<usize> {
     extent.at as usize..extent.at as usize + extent.len as usize
 }
 

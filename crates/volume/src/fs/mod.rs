@@ -18,7 +18,7 @@ use mendfs_meta::rows::{FileKind, Ino, Inode, InodeRow, Time};
 use mendfs_stripe::{Epoch, StripeId};
 
 pub use self::attributes::{SetAttr, SetXattr};
-pub(crate) use self::extents::{STEP_EXTENTS, Use};
+pub(crate) use self::extents::STEP_EXTENTS;
 pub(crate) use self::namespace::root_rows;
 pub use self::namespace::{NewNode, Rename};
 pub use self::view::{Attr, Entry};

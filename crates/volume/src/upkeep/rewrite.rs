@@ -10,8 +10,8 @@ use mendfs_meta::rows::{CarriedRow, Extent};
 use mendfs_stripe::StripeId;
 
 use super::FIRST_STRIPE;
-use crate::data::join_ranges;
-use crate::fs::{Use, View};
+use crate::data::{join_ranges, range_of};
+use crate::fs::View;
 use crate::log::Need;
 use crate::state::{Core, State};
 use crate::{Error, Result};
@@ -19,14 +19,10 @@ use crate::{Error, Result};
 /// Live ranges this close together are read with one request.
 const JOIN_BYTES: usize = 512 << 10;
 
-fn range_of(used: &Use) -> Range<usize> {
-    used.extent.at as usize..used.extent.at as usize + used.extent.len as usize
-}
-
 impl View {
     /// The ranges of a stripe that some extent covers. They only ever shrink.
     pub(super) fn live_ranges(&self, id: StripeId) -> Result<Vec<Range<usize>>> {
-        let ranges = self.uses(id).map(|used| Ok(range_of(&used?))).collect::<Result<_>>()?;
+        let ranges = self.uses(id).map(|used| Ok(range_of(used?.extent))).collect::<Result<_>>()?;
         Ok(join_ranges(ranges, 0))
     }
 }
@@ -73,7 +69,7 @@ impl Core {
     ) -> Result<()> {
         // In file order, so that a file's neighbouring extents come to lie together and join.
         let uses = state.tx.uses(id).collect::<Result<Vec<_>>>()?;
-        let mut shared: Vec<Range<usize>> = uses.iter().map(range_of).collect();
+        let mut shared: Vec<Range<usize>> = uses.iter().map(|used| range_of(used.extent)).collect();
         shared.sort_unstable_by_key(|range| range.start);
         shared.dedup_by(|next, kept| {
             let overlaps = next.start < kept.end;
@@ -83,7 +79,7 @@ impl Core {
         let mut moved: Vec<Vec<Extent>> = vec![Vec::new(); shared.len()];
         let mut bytes = Vec::new();
         for used in uses {
-            let old = range_of(&used);
+            let old = range_of(used.extent);
             let at = shared.partition_point(|range| range.start <= old.start) - 1;
             if moved[at].is_empty() {
                 bytes.clear();
