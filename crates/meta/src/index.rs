@@ -11,13 +11,11 @@ use mendfs_stripe::{Geometry, Position, Slot, Stripe, Usage};
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, Ino, InodeRow, Row, StripeRow};
-use crate::sled_tree::{self, Raw, Tree};
-use crate::{Changes, Error, Flusher, Result, StateDir};
+use crate::table::{self, Entry, Table};
+use crate::{Changes, Error, Result, StateDir};
 
 /// The state directory's note that an index was closed in good order.
 const CLOSED: &str = "index-closed";
-/// Writes between flushes. A changed leaf stays in memory until it is flushed.
-const FLUSH_WRITES: usize = 16 << 10;
 
 /// Sums over the rows, kept as they change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,13 +37,13 @@ struct Closed {
 }
 
 pub struct Index {
-    tree: Tree,
-    /// After `tree`, so that sled has closed its files by the time that this removes them.
+    table: Table,
+    /// After `table`, so that sled has closed its files by the time that this removes them.
     folder: Scratch,
     geometry: Geometry,
     totals: Totals,
     pending: Changes,
-    unflushed_writes: usize,
+
     failure: RefCell<Option<Error>>,
 }
 
@@ -68,11 +66,11 @@ impl Index {
 
     fn open(folder: &Path, geometry: Geometry, cache_bytes: usize, totals: Totals) -> Result<Self> {
         let scratch = Scratch(Some(folder.to_owned()));
-        let tree = Tree::open(folder, cache_bytes).map_err(|error| {
+        let table = Table::open(folder, cache_bytes).map_err(|error| {
             Error::Local(format!("cannot open the index in {}: {error}", folder.display()))
         })?;
         let (pending, failure) = Default::default();
-        Ok(Self { tree, folder: scratch, geometry, totals, pending, unflushed_writes: 0, failure })
+        Ok(Self { table, folder: scratch, geometry, totals, pending, failure })
     }
 
     /// The index that [`Index::close`] left and the record that it stands at, if it is untouched.
@@ -83,7 +81,7 @@ impl Index {
         cache_bytes: usize,
     ) -> Option<(Self, Position)> {
         let closed = state.load::<Closed>(CLOSED).filter(|closed| {
-            let digest = sled_tree::digest(&state.indexes().join(&closed.folder));
+            let digest = table::digest(&state.indexes().join(&closed.folder));
             digest.is_ok_and(|digest| digest == closed.digest)
         });
         state.forget(CLOSED);
@@ -100,11 +98,14 @@ impl Index {
     /// Keeps the index for the next open, if it holds exactly the history up to `position`.
     pub fn close(self, state: &StateDir, position: Position) -> Result<()> {
         self.check()?;
-        self.flusher().flush().map_err(|error| self.fail(error))?;
-        let Self { tree, folder: mut scratch, totals, pending, .. } = self;
-        drop(tree);
-        let Some(path) = scratch.0.take_if(|_| pending.is_empty()) else { return Ok(()) };
-        let digest = sled_tree::digest(&path).map_err(|error| Error::Local(error.to_string()))?;
+        if !self.pending.is_empty() {
+            return Ok(());
+        }
+        let Self { table, folder: mut scratch, totals, .. } = self;
+        let failed = |error: std::io::Error| Error::Local(error.to_string());
+        table.close().map_err(failed)?;
+        let Some(path) = scratch.0.take() else { return Ok(()) };
+        let digest = table::digest(&path).map_err(failed)?;
         let folder = path.file_name().unwrap_or_default().to_string_lossy().into();
         state.save(CLOSED, &Closed { folder, digest, position, totals })
     }
@@ -125,10 +126,16 @@ impl Index {
     }
 
     pub fn get<R: Row>(&self, row: &R) -> Result<Option<R::Value>> {
-        let value = self.tree.get(&row.to_key()).map_err(|error| self.fail(error))?;
-        value
-            .map(|value| postcard::from_bytes(&value).map_err(|error| self.fail(error)))
-            .transpose()
+        let entry = self.table()?.get(&row.to_key()).map_err(|error| self.fail(error))?;
+        entry.map(|entry| self.value::<R>(&entry)).transpose()
+    }
+
+    fn table(&self) -> Result<&Table> {
+        self.check().map(|()| &self.table)
+    }
+
+    fn value<R: Row>(&self, entry: &Entry) -> Result<R::Value> {
+        postcard::from_bytes(entry.value()).map_err(|error| self.fail(error))
     }
 
     /// The rows of one kind from `first` on, for as long as `within` holds.
@@ -137,8 +144,9 @@ impl Index {
         first: &R,
         within: F,
     ) -> impl Iterator<Item = Result<(R, R::Value)>> + use<'a, R, F> {
-        let rows = self.tree.from(&first.to_key());
-        rows.map_while(move |row| self.parse(row, &within).transpose())
+        let rows = self.table.from(&first.to_key());
+        let rows = rows.map_while(move |row| self.parse(row, &within).transpose());
+        self.check().err().map(Err).into_iter().chain(rows)
     }
 
     /// The last row at or before `row`, if it is of the same kind and `within` holds for it.
@@ -147,29 +155,29 @@ impl Index {
         row: &R,
         within: impl Fn(&R) -> bool,
     ) -> Result<Option<(R, R::Value)>> {
-        let found = self.tree.at_or_before(&row.to_key()).transpose();
+        let found = self.table()?.at_or_before(&row.to_key()).transpose();
         found.map_or(Ok(None), |found| self.parse(found, &within))
     }
 
     fn parse<R: Row>(
         &self,
-        row: std::io::Result<(Raw, Raw)>,
+        row: std::io::Result<Entry>,
         within: &impl Fn(&R) -> bool,
     ) -> Result<Option<(R, R::Value)>> {
-        let (key, value) = row.map_err(|error| self.fail(error))?;
-        let Some(row) = R::from_key(&key).filter(within) else { return Ok(None) };
-        Ok(Some((row, postcard::from_bytes(&value).map_err(|error| self.fail(error))?)))
+        let entry = row.map_err(|error| self.fail(error))?;
+        let Some(row) = R::from_key(entry.key()).filter(within) else { return Ok(None) };
+        Ok(Some((row, self.value::<R>(&entry)?)))
     }
 
     /// About `bytes` of rows of every kind from the key `from` on, and the key to go on from.
     pub fn export(&self, from: &[u8], bytes: usize, into: &mut Changes) -> Result<Option<Vec<u8>>> {
         let enough = into.memory_bytes() + bytes;
-        for row in self.tree.from(from) {
-            let (key, value) = row.map_err(|error| self.fail(error))?;
+        for entry in self.table()?.from(from) {
+            let entry = entry.map_err(|error| self.fail(error))?;
             if into.memory_bytes() >= enough {
-                return Ok(Some(key.to_vec()));
+                return Ok(Some(entry.key().to_vec()));
             }
-            into.set(key.to_vec(), Some(value.to_vec()));
+            into.set(entry.key().to_vec(), Some(entry.value().to_vec()));
         }
         Ok(None)
     }
@@ -196,9 +204,10 @@ impl Index {
         changes.iter().try_for_each(|(key, value)| self.set(key, value).map(drop))
     }
 
-    fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Raw>> {
-        let old = self.tree.set(key, value).map_err(|error| self.fail(error))?;
-        self.unflushed_writes += 1 + value.map_or(0, |value| value.len() / 256);
+    fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
+        self.check()?;
+        let old = self.table.set(key, value).map_err(|error| self.fail(error))?;
+
         if let Some(old) = &old {
             self.count(key, old, -1);
         }
@@ -253,22 +262,5 @@ impl Index {
     pub fn return_changes(&mut self, mut changes: Changes) {
         changes.extend(std::mem::take(&mut self.pending));
         self.pending = changes;
-    }
-
-    /// How many flushes' worth of writes have built up.
-    pub fn flushes_due(&self) -> usize {
-        self.unflushed_writes / FLUSH_WRITES
-    }
-
-    pub fn flusher(&self) -> Flusher {
-        self.tree.flusher()
-    }
-
-    /// The flusher, if a flush is due. The caller must then run it.
-    pub fn due_flusher(&mut self) -> Option<Flusher> {
-        (self.flushes_due() > 0).then(|| {
-            self.unflushed_writes = 0;
-            self.flusher()
-        })
     }
 }

@@ -11,8 +11,8 @@ mod error;
 mod index;
 mod journal;
 pub mod rows;
-mod sled_tree;
 mod state_dir;
+mod table;
 
 pub use changes::Changes;
 pub use error::{Error, Result};
@@ -20,5 +20,4 @@ pub use index::{Index, Totals};
 pub use journal::{
     Audit, Bid, Checkpoint, Depth, Header, History, Holdings, Journal, Record, Writer,
 };
-pub use sled_tree::Flusher;
 pub use state_dir::StateDir;

@@ -42,7 +42,6 @@ impl Core {
             Ok(())
         });
         self.spawn(async move { follower.follow().await });
-        self.spawn(self.clone().flush_index());
         Ok(())
     }
 
@@ -107,12 +106,11 @@ impl Core {
         if let Some(mut records) = known.and_then(|known| history.replay_from(known)) {
             while let Some((Key::Record(position), record)) = records.try_next().await? {
                 let changes = record.changes()?;
-                let flusher = self.with(|state| {
+                self.with(|state| {
                     state.tx.index_mut().apply(&changes)?;
                     state.position = position;
-                    Ok(state.tx.index_mut().due_flusher())
+                    Ok(())
                 })?;
-                self.flush(flusher).await?;
             }
         } else {
             // The new index is consistent only at the end, so the old one serves until then.
@@ -137,9 +135,6 @@ impl Core {
         while let Some(record) = records.try_next().await? {
             let apply = move || -> Result<Index> {
                 index.apply(&record.changes()?)?;
-                if let Some(flusher) = index.due_flusher() {
-                    flusher.flush().map_err(|error| index.fail(error))?;
-                }
                 Ok(index)
             };
             index = spawn_blocking(apply).await??;

@@ -42,12 +42,11 @@ pub(crate) struct State {
 /// Wake-ups between the tasks. Whoever wakes looks at the state to learn what has happened.
 #[derive(Default)]
 pub(crate) struct Signals {
-    /// A stripe has landed or stalled, or a commit, flush or collection has ended.
+    /// A stripe has landed or stalled, or a commit or a collection has ended.
     pub progress: Notify,
     /// Stalled stripes should try again.
     pub retry: watch::Sender<()>,
     pub commit: Notify,
-    pub flush: Notify,
     pub checkpoint: Notify,
     pub reap: Notify,
     pub mend: Notify,

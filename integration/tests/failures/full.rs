@@ -4,6 +4,7 @@ use std::fs;
 
 use mendfs_integration::TestVolume;
 use mendfs_integration::data::{self, MIB};
+use rustix::fs::{XattrFlags, fsetxattr, getxattr};
 use rustix::io::Errno;
 
 use crate::disk::Disk;
@@ -87,4 +88,32 @@ fn a_volume_that_crashed_on_disks_without_a_free_block_mounts_and_frees_space() 
     volume.mount();
     assert_errno(data::try_write_file(&volume.path("file-too-many"), 0, DISK_BYTES), Errno::NOSPC);
     assert_recovers(volume, 4);
+}
+
+#[test]
+fn a_full_state_directory_gives_errors_and_loses_nothing() {
+    let disk = Disk::new(8 * MIB);
+    let mut volume = TestVolume::builder(4, 2).setting("memory = '32MiB'").init();
+    let _ = fs::remove_dir_all(volume.state_dir());
+    std::os::unix::fs::symlink(disk.root(), volume.state_dir()).unwrap();
+    volume.mount();
+    let label = |n: u64| {
+        let file = fs::File::create(volume.path(n.to_string()))?;
+        fsetxattr(&file, "user.label", &data::bytes(n, 60_000), XattrFlags::empty())?;
+        file.sync_all()
+    };
+    let (synced, refusal) = (0..1000).map(|n| (n, label(n))).find(|(_, r)| r.is_err()).unwrap();
+    assert_errno(refusal, Errno::IO);
+    volume.run(&["umount", "--force", volume.mountpoint().to_str().unwrap()]);
+    let log = volume.wait().says("state directory").says("no space left").text();
+    assert!(!log.contains("panicked"), "{log}");
+
+    fs::remove_file(volume.state_dir()).unwrap();
+    volume.mount_with(&["--force"]);
+    let mut value = vec![0; 60_000];
+    for n in 0..synced {
+        getxattr(volume.path(n.to_string()), "user.label", &mut value[..]).unwrap();
+        assert!(value == data::bytes(n, 60_000));
+    }
+    volume.umount();
 }

@@ -1,10 +1,8 @@
 //! The gate that every change passes. Slow backends slow the writer down here, so memory does not
 //! grow; and a change that could not be made durable is refused here, before it is made.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use mendfs_meta::Flusher;
 use tokio::time::{Instant, timeout};
 
 use crate::state::{Core, State};
@@ -15,8 +13,6 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a write that finds no room waits for the collector to make some.
 const COLLECTOR_PATIENCE: Duration = Duration::from_secs(30);
 pub(super) const RECHECK: Duration = Duration::from_millis(250);
-/// Changes wait when the index is this many flushes behind.
-const MOST_FLUSHES_DUE: usize = 4;
 
 /// What a change is about to add to the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,7 +83,6 @@ impl Core {
         }
         let usage = &index.totals().usage;
         let (bytes, free_bytes) = match need {
-            _ if index.flushes_due() > MOST_FLUSHES_DUE => return Ok(false),
             Need::Metadata => return Ok(true),
             Need::Data(bytes) => (bytes, self.pool.free_bytes(usage)),
             Need::Moved(bytes) => (bytes, self.pool.collector_bytes(usage)),
@@ -117,29 +112,8 @@ impl Core {
         if state.tx.index.pending().memory_bytes() > self.limits.pending_bytes / 2 {
             self.signals.commit.notify_one();
         }
-        if state.tx.index.flushes_due() > 0 {
-            self.signals.flush.notify_one();
-        }
         if state.tx.orphans_wait {
             self.signals.reap.notify_one();
         }
-    }
-
-    pub(crate) async fn flush_index(self: Arc<Self>) -> Result<()> {
-        loop {
-            self.signals.flush.notified().await;
-            let flusher = self.with(|state| Ok(state.tx.index_mut().due_flusher()))?;
-            if let Err(error) = self.flush(flusher).await {
-                tracing::error!(%error, "cannot write the index");
-            }
-            self.signals.progress.notify_waiters();
-        }
-    }
-
-    pub(crate) async fn flush(&self, flusher: Option<Flusher>) -> Result<()> {
-        let Some(flusher) = flusher else { return Ok(()) };
-        // Tracked, because the index cannot be closed while this still has it open.
-        let flushed = self.tasks.spawn_blocking_on(move || flusher.flush(), &self.runtime).await?;
-        flushed.or_else(|error| self.with(|state| Err(state.tx.index.fail(error).into())))
     }
 }

@@ -1,0 +1,62 @@
+use std::collections::BTreeMap;
+
+use super::*;
+
+fn pair(entry: Entry) -> (Vec<u8>, Vec<u8>) {
+    (entry.key().to_vec(), entry.value().to_vec())
+}
+
+#[test]
+fn it_matches_a_map_through_splits_evictions_and_reopens() {
+    for (seed, memory_bytes) in [(0, 0), (1, 64 << 10), (2, 1 << 20), (3, 64 << 20)] {
+        let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed));
+        let mut model = BTreeMap::<Vec<u8>, Vec<u8>>::new();
+        let owned = |(key, value): (&Vec<u8>, &Vec<u8>)| (key.clone(), value.clone());
+        // The table fills, empties, and fills again.
+        for puts_in_ten in [9, 5, 0, 8] {
+            let mut table = Table::open(folder.path(), memory_bytes).unwrap();
+            assert!(table.from(b"").map(|row| pair(row.unwrap())).eq(model.iter().map(owned)));
+            for _ in 0..2500 {
+                let mut key: Vec<u8> = (0..rng.usize(..7)).map(|_| rng.u8(..6) * 51).collect();
+                assert_eq!(
+                    table.get(&key).unwrap().map(|row| pair(row).1).as_ref(),
+                    model.get(&key)
+                );
+                let floor = model.range(..=key.clone()).next_back().map(owned);
+                assert_eq!(table.at_or_before(&key).unwrap().map(pair), floor);
+                let rows = table.from(&key).map(|row| pair(row.unwrap())).take(20);
+                assert!(rows.eq(model.range(key.clone()..).map(owned).take(20)), "seed {seed}");
+
+                let most = if rng.u8(..50) == 0 { 40_000 } else { 600 };
+                let value =
+                    (rng.u8(..10) < puts_in_ten).then(|| vec![rng.u8(..); rng.usize(..most)]);
+                let old = match &value {
+                    Some(value) => model.insert(key.clone(), value.clone()),
+                    None => {
+                        key = floor.map_or(key, |(present, _)| present);
+                        model.remove(&key)
+                    }
+                };
+                assert_eq!(table.set(&key, value.as_deref()).unwrap(), old, "seed {seed}");
+            }
+            table.close().unwrap();
+        }
+    }
+}
+
+#[test]
+fn changed_rows_do_not_stay_in_memory() {
+    const MEMORY_BYTES: usize = 1 << 20;
+    let folder = tempfile::tempdir().unwrap();
+    let mut table = Table::open(folder.path(), MEMORY_BYTES).unwrap();
+    let mut pages = Vec::new();
+    for row in 0..100_000u32 {
+        table.set(&row.to_be_bytes(), Some(&[7; 100])).unwrap();
+        let page = table.page(&row.saturating_sub(1000).to_be_bytes()).unwrap();
+        pages.extend((row > 1000).then(|| Arc::downgrade(&page)));
+    }
+    pages.dedup_by(|a, b| a.ptr_eq(b));
+    let held: usize = pages.iter().filter_map(|p| p.upgrade()).map(|p| p.memory_bytes()).sum();
+    assert!((1..=MEMORY_BYTES).contains(&held), "{held}");
+    assert_eq!(table.from(b"").count(), 100_000);
+}
