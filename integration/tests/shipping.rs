@@ -91,3 +91,16 @@ fn an_ordinary_user_does_it_all() {
     sandbox.run("daemon", home.path(), "cat mnt/file").exits(1).says("permission denied");
     shell("mendfs umount mnt").success();
 }
+
+/// As it is when the kernel has a million inodes to drop.
+#[test]
+fn umount_succeeds_though_the_unmount_call_outlasts_the_saving() {
+    let (home, sandbox) = (tempfile::tempdir().unwrap(), Sandbox::start());
+    let slow = "#!/bin/sh\nPATH=${PATH#*:} fusermount3 \"$@\" || exit\n\
+                case $1 in -u*) sleep 3 && touch \"$0.waited\";; esac\n";
+    fs::write(home.path().join("fusermount3"), slow).unwrap();
+    sandbox.run("root", home.path(), "chown nobody . && chmod 755 . fusermount3").success();
+    let script = "mendfs init a b c d e f && mkdir mnt && PATH=$PWD:$PATH mendfs mount -d mnt &&
+                  mendfs umount mnt && test -e fusermount3.waited";
+    sandbox.run("nobody", home.path(), script).success();
+}

@@ -28,6 +28,8 @@ pub struct Host {
     mount_point: Option<PathBuf>,
     stage: parking_lot::Mutex<Stage>,
     surveying: Arc<Mutex<()>>,
+    /// Held while `umount` is detaching the mount.
+    detaching: Mutex<()>,
     /// `umount` has detached the mount.
     detached: CancellationToken,
     may_lose_changes: AtomicBool,
@@ -43,6 +45,7 @@ impl Host {
             mount_point: mount_point.map(Path::to_owned),
             stage: parking_lot::Mutex::new(Stage::Serving),
             surveying: Arc::default(),
+            detaching: Mutex::default(),
             detached: CancellationToken::new(),
             may_lose_changes: AtomicBool::new(false),
             closed: watch::Sender::new(None),
@@ -163,6 +166,7 @@ impl Host {
             };
             // Before the detaching, which itself sets the closing off.
             self.may_lose_changes.store(force, Ordering::SeqCst);
+            let _detaching = self.detaching.lock().await;
             let detached = spawn_blocking(detach).await.context("cannot unmount")?;
             detached.inspect_err(|_| self.may_lose_changes.store(false, Ordering::SeqCst))?;
         } else {
@@ -177,6 +181,12 @@ impl Host {
 
     pub async fn detached(&self) {
         self.detached.cancelled().await;
+    }
+
+    /// The kernel may end the session seconds before its unmount call returns, if it has many
+    /// inodes to drop. Whoever asked is still owed an answer then.
+    pub async fn finish_detaching(&self) {
+        drop(self.detaching.lock().await);
     }
 
     pub fn may_lose_changes(&self) -> bool {

@@ -129,6 +129,7 @@ impl Session {
         if outcome.is_ok() {
             tracing::info!("unmounted; everything is saved");
         }
+        host.finish_detaching().await;
         // Dropping it unmounts by path, so it must be gone before another mount may begin.
         drop(self.mount);
         self.server.stop(|| host.announce(outcome.clone())).await;
