@@ -62,3 +62,32 @@ impl Throttle {
         result
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::future::join_all;
+
+    use super::*;
+
+    /// How long four jobs of 10 ms take on the virtual clock.
+    async fn four_jobs(throttle: &Throttle) -> u128 {
+        let (began, job) = (Instant::now(), async || sleep(Duration::from_millis(10)).await);
+        join_all((0..4).map(|_| throttle.run(1000, job()))).await;
+        began.elapsed().as_millis()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn jobs_give_way_only_while_the_user_is_busy() {
+        let throttle = Throttle::new(None);
+        assert_eq!(four_jobs(&throttle).await, 10);
+        throttle.note_foreground();
+        assert_eq!(four_jobs(&throttle).await, 80);
+        sleep(Duration::from_millis(BUSY_MILLIS)).await;
+        assert_eq!(four_jobs(&throttle).await, 10);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn jobs_start_at_the_rate_limit() {
+        assert_eq!(four_jobs(&Throttle::new(Some(1000))).await, 3010);
+    }
+}
