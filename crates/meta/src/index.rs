@@ -5,7 +5,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use mendfs_stripe::{Geometry, Position, Slot, Stripe, Usage};
 use serde::{Deserialize, Serialize};
@@ -61,16 +61,16 @@ impl Drop for Scratch {
 impl Index {
     pub fn empty(state: &StateDir, geometry: Geometry, cache_bytes: usize) -> Result<Self> {
         let folder = state.indexes().join(uuid::Uuid::new_v4().simple().to_string());
-        Self::open(&folder, geometry, cache_bytes, Totals::default())
+        let scratch = Scratch(Some(folder.clone()));
+        let table = Table::create(&folder, cache_bytes).map_err(|error| {
+            Error::Local(format!("cannot make an index in {}: {error}", folder.display()))
+        })?;
+        Ok(Self::new(table, scratch, geometry, Totals::default()))
     }
 
-    fn open(folder: &Path, geometry: Geometry, cache_bytes: usize, totals: Totals) -> Result<Self> {
-        let scratch = Scratch(Some(folder.to_owned()));
-        let table = Table::open(folder, cache_bytes).map_err(|error| {
-            Error::Local(format!("cannot open the index in {}: {error}", folder.display()))
-        })?;
+    fn new(table: Table, folder: Scratch, geometry: Geometry, totals: Totals) -> Self {
         let (pending, failure) = Default::default();
-        Ok(Self { table, folder: scratch, geometry, totals, pending, failure })
+        Self { table, folder, geometry, totals, pending, failure }
     }
 
     /// The index that [`Index::close`] left and the record that it stands at, if it is untouched.
@@ -91,8 +91,10 @@ impl Index {
             }
         }
         let Closed { folder, position, totals, .. } = closed?;
-        let index = Self::open(&state.indexes().join(folder), geometry, cache_bytes, totals);
-        Some((index.ok()?, position))
+        let folder = state.indexes().join(folder);
+        let scratch = Scratch(Some(folder.clone()));
+        let table = Table::reopen(&folder, cache_bytes).ok()?;
+        Some((Self::new(table, scratch, geometry, totals), position))
     }
 
     /// Keeps the index for the next open, if it holds exactly the history up to `position`.

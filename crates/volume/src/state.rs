@@ -3,6 +3,7 @@
 //! `state` is the one lock over metadata and the log, and is never held across a wait. The async
 //! locks are taken in this order: upkeep's, `checkpointing`, `journal`.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -37,6 +38,16 @@ pub(crate) struct State {
     pub holdings: Option<Holdings>,
     /// Why changes are refused.
     pub refusal: Option<Error>,
+}
+
+impl State {
+    /// A panic may leave half of an operation in the index, which must never be committed.
+    pub(crate) fn guarded<T>(&mut self, f: impl FnOnce(&mut Self) -> T) -> T {
+        catch_unwind(AssertUnwindSafe(|| f(self))).unwrap_or_else(|panic| {
+            self.tx.index.fail("an operation panicked");
+            resume_unwind(panic)
+        })
+    }
 }
 
 /// Wake-ups between the tasks. Whoever wakes looks at the state to learn what has happened.
@@ -78,7 +89,7 @@ pub(crate) struct Core {
 
 impl Core {
     pub(crate) fn with<T>(&self, f: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        f(self.state.lock().as_mut().ok_or(Error::Closed)?)
+        self.state.lock().as_mut().ok_or(Error::Closed)?.guarded(f)
     }
 
     pub(crate) fn state_dir(&self) -> Result<Arc<StateDir>> {
@@ -103,18 +114,20 @@ impl Core {
         visit: &mut impl FnMut(&State, R, R::Value) -> Result<()>,
     ) -> Result<()> {
         let Some(first) = cursor.take() else { return Ok(()) };
-        let guard = self.state.lock();
-        let state = guard.as_ref().ok_or(Error::Closed)?;
-        for (count, row) in state.tx.index.scan(&first, |_| true).enumerate() {
-            let (row, value) = row?;
-            if count == SCAN_ROWS {
-                *cursor = Some(row);
-                break;
+        let mut guard = self.state.lock();
+        let result = guard.as_mut().ok_or(Error::Closed)?.guarded(|state| {
+            for (count, row) in state.tx.index.scan(&first, |_| true).enumerate() {
+                let (row, value) = row?;
+                if count == SCAN_ROWS {
+                    *cursor = Some(row);
+                    break;
+                }
+                visit(state, row, value)?;
             }
-            visit(state, row, value)?;
-        }
+            Ok(())
+        });
         MutexGuard::unlock_fair(guard);
-        Ok(())
+        result
     }
 
     /// Visits every row of a kind from `first` on, letting others work in between.

@@ -38,16 +38,27 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    pub(super) fn open(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
-        let mut store = Store::open(folder, memory_bytes / 16)?;
-        let (mut compressor, decompressor) = (Compressor::new(1)?, Decompressor::new()?);
-        if store.last(Included(&[]))?.is_none() {
-            store.put(&[], compressor.compress(&Page::default().encode()?)?)?;
-        }
-        let (pages, bytes, hand) = Default::default();
-        let budget_bytes = memory_bytes / 4 * 3;
-        let unpacked = Vec::with_capacity(MOST_ENCODED_BYTES);
-        Ok(Self { store, pages, bytes, budget_bytes, hand, compressor, decompressor, unpacked })
+    pub(super) fn create(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
+        let mut cache = Self::over(Store::create(folder, memory_bytes / 16)?, memory_bytes)?;
+        cache.admit(Vec::new(), Arc::default(), true);
+        Ok(cache)
+    }
+
+    pub(super) fn reopen(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
+        Self::over(Store::reopen(folder, memory_bytes / 16)?, memory_bytes)
+    }
+
+    fn over(store: Store, memory_bytes: usize) -> io::Result<Self> {
+        Ok(Self {
+            store,
+            pages: BTreeMap::new(),
+            bytes: 0,
+            budget_bytes: memory_bytes / 4 * 3,
+            hand: Vec::new(),
+            compressor: Compressor::new(1)?,
+            decompressor: Decompressor::new()?,
+            unpacked: Vec::with_capacity(MOST_ENCODED_BYTES),
+        })
     }
 
     pub(super) fn close(mut self) -> io::Result<()> {
@@ -69,11 +80,13 @@ impl Cache {
             cached.used = true;
             return Ok((start.clone(), cached.page.clone()));
         }
-        let missing = || io::Error::other("a page is missing");
-        let (start, packed) = self.store.last(bound)?.ok_or_else(missing)?;
+        let (start, packed) = self.store.last(bound)?;
         self.decompressor.decompress_to_buffer(&packed, &mut self.unpacked)?;
         let page = Page::decode(&self.unpacked)?;
-        let page = Some(Arc::new(page)).filter(|page| is_last(page)).ok_or_else(missing)?;
+        if !is_last(&page) {
+            return Err(io::Error::other("the pages have a gap"));
+        }
+        let page = Arc::new(page);
         self.make_room()?;
         self.admit(start.clone(), page.clone(), false);
         Ok((start, page))
@@ -135,6 +148,6 @@ impl Cache {
         if !cached.dirty {
             return Ok(());
         }
-        self.store.put(start, self.compressor.compress(&cached.page.encode()?)?)
+        self.store.put(start, &self.compressor.compress(&cached.page.encode()?)?)
     }
 }

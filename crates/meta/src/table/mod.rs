@@ -38,11 +38,15 @@ impl Entry {
 }
 
 impl Table {
-    pub(crate) fn open(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
-        Ok(Self(RefCell::new(Cache::open(folder, memory_bytes)?)))
+    pub(crate) fn create(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
+        Ok(Self(RefCell::new(Cache::create(folder, memory_bytes)?)))
     }
 
-    /// Only a table that was closed can be opened again.
+    /// Fails unless [`Table::close`] has left a table in the folder.
+    pub(crate) fn reopen(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
+        Ok(Self(RefCell::new(Cache::reopen(folder, memory_bytes)?)))
+    }
+
     pub(crate) fn close(self) -> io::Result<()> {
         self.0.into_inner().close()
     }

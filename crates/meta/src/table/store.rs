@@ -1,45 +1,84 @@
-//! All that knows of sled: a sorted map of bytes in a folder.
+//! All that knows of sled: it stores the pages, each under the key that it starts at.
 //!
-//! Only plain inserts and removals are used, since atomicity comes from the journal. Nor is sled
-//! trusted with a crash: its files are reopened only if they are exactly as they were closed.
+//! sled is trusted with little. Its files are reopened only if they are as they were closed. Its
+//! recovery takes a read error for the end of its log, so each page must match a checksum that is
+//! kept outside it. Its reverse scans can fail to end on some keys, so it gets only numbers for
+//! keys, and only gets, inserts and removals.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crc_fast::CrcAlgorithm::Crc64Nvme;
+use serde::{Deserialize, Serialize};
+
 /// Where sled's files lie while they are closed.
 const CLOSED: &str = "closed";
+/// Change this name with any change to what the folder holds, and old indexes are rebuilt.
+const CATALOGUE: &str = "catalogue-1";
+/// sled keeps thousands of its leaves beyond its budget, and mishandles those over 128 KiB.
+/// Pieces of this size keep them small.
+const PIECE_BYTES: usize = 512;
 /// sled queues its writes without limit, so we wait for them after this many bytes.
 const MOST_QUEUED_BYTES: usize = 4 << 20;
 /// sled's threads let go of its files a moment after it is dropped.
-const RELEASE_TRIES: u32 = 200;
+const RELEASE_TRIES: u32 = 1000;
 const RELEASE_PAUSE: Duration = Duration::from_millis(5);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Stored {
+    number: u64,
+    pieces: u32,
+    sum: u64,
+}
+
+impl Stored {
+    fn key(self, piece: u32) -> [u8; 16] {
+        (u128::from(self.number) << 32 | u128::from(piece)).to_be_bytes()
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Catalogue {
+    pages: BTreeMap<Vec<u8>, Stored>,
+    next_number: u64,
+}
 
 pub(super) struct Store {
     db: sled::Db,
     path: PathBuf,
+    catalogue: Catalogue,
     queued_bytes: usize,
 }
 
 impl Store {
-    pub(super) fn open(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
-        // A temporary database never syncs, and so cannot panic on a sync that fails. It deletes
-        // its path at some time after it is dropped, so no path is used twice.
-        let path = folder.join(uuid::Uuid::new_v4().simple().to_string());
-        if folder.join(CLOSED).exists() {
-            fs::rename(folder.join(CLOSED), &path)?;
-        }
-        let config = sled::Config::new().path(&path).temporary(true).flush_every_ms(None);
-        // sled splits its cache 256 ways, and panics if a part is empty.
-        let db = config.cache_capacity(cache_bytes.max(256) as u64).open()?;
-        Ok(Self { db, path, queued_bytes: 0 })
+    pub(super) fn create(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
+        Self::open(unused_path(folder), cache_bytes, Catalogue::default())
     }
 
-    /// Leaves the files for the next [`Store::open`] of the same folder.
+    /// Fails unless [`Store::close`] has left a store in the folder.
+    pub(super) fn reopen(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
+        let catalogue = postcard::from_bytes(&fs::read(folder.join(CATALOGUE))?);
+        let path = unused_path(folder);
+        fs::rename(folder.join(CLOSED), &path)?;
+        Self::open(path, cache_bytes, catalogue.map_err(io::Error::other)?)
+    }
+
+    fn open(path: PathBuf, cache_bytes: usize, catalogue: Catalogue) -> io::Result<Self> {
+        // Unless it is temporary, sled syncs as it closes, and panics if that fails.
+        let config = sled::Config::new().path(&path).temporary(true).flush_every_ms(None);
+        // It splits its cache 256 ways, and panics if a part is empty.
+        let db = config.cache_capacity(cache_bytes.max(256) as u64).open()?;
+        Ok(Self { db, path, catalogue, queued_bytes: 0 })
+    }
+
     pub(super) fn close(self) -> io::Result<()> {
         self.db.flush()?;
+        let catalogue = postcard::to_stdvec(&self.catalogue).map_err(io::Error::other)?;
+        fs::write(self.path.with_file_name(CATALOGUE), catalogue)?;
         let closed = self.path.with_file_name(CLOSED);
         fs::rename(&self.path, &closed)?;
         drop(self);
@@ -53,15 +92,36 @@ impl Store {
         Err(io::Error::other("sled has not let go of its files"))
     }
 
-    /// The last key within the bound, and its value.
-    pub(super) fn last(&self, end: Bound<&[u8]>) -> io::Result<Option<(Vec<u8>, sled::IVec)>> {
-        let found = self.db.range::<&[u8], _>((Bound::Unbounded, end)).next_back().transpose()?;
-        Ok(found.map(|(key, value)| (key.to_vec(), value)))
+    /// The last page that starts within the bound, and where it starts.
+    pub(super) fn last(&self, bound: Bound<&[u8]>) -> io::Result<(Vec<u8>, Vec<u8>)> {
+        let found = self.catalogue.pages.range::<[u8], _>((Bound::Unbounded, bound)).next_back();
+        let (start, stored) = found.ok_or_else(|| io::Error::other("a page is missing"))?;
+        let mut bytes = Vec::new();
+        for piece in 0..stored.pieces {
+            bytes.extend_from_slice(&self.db.get(stored.key(piece))?.unwrap_or_default());
+        }
+        if crc_fast::checksum(Crc64Nvme, &bytes) != stored.sum {
+            return Err(io::Error::other("a page is not as it was written"));
+        }
+        Ok((start.clone(), bytes))
     }
 
-    pub(super) fn put(&mut self, key: &[u8], value: Vec<u8>) -> io::Result<()> {
-        self.queued_bytes += value.len();
-        self.db.insert(key, value)?;
+    pub(super) fn put(&mut self, start: &[u8], bytes: &[u8]) -> io::Result<()> {
+        let Catalogue { pages, next_number } = &mut self.catalogue;
+        let stored = pages.entry(start.to_vec()).or_insert_with(|| {
+            *next_number += 1;
+            Stored { number: *next_number, pieces: 0, sum: 0 }
+        });
+        let old = *stored;
+        stored.pieces = bytes.len().div_ceil(PIECE_BYTES) as u32;
+        stored.sum = crc_fast::checksum(Crc64Nvme, bytes);
+        for (piece, bytes) in (0..).zip(bytes.chunks(PIECE_BYTES)) {
+            self.db.insert(stored.key(piece), bytes)?;
+        }
+        for piece in stored.pieces..old.pieces {
+            self.db.remove(old.key(piece))?;
+        }
+        self.queued_bytes += bytes.len();
         if self.queued_bytes > MOST_QUEUED_BYTES {
             self.queued_bytes = 0;
             self.db.flush()?;
@@ -69,14 +129,20 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn remove(&mut self, key: &[u8]) -> io::Result<()> {
-        Ok(self.db.remove(key).map(drop)?)
+    pub(super) fn remove(&mut self, start: &[u8]) -> io::Result<()> {
+        let Some(stored) = self.catalogue.pages.remove(start) else { return Ok(()) };
+        (0..stored.pieces).try_for_each(|piece| Ok(self.db.remove(stored.key(piece)).map(drop)?))
     }
+}
+
+/// A temporary database deletes its path at some time after it is dropped, so none is used twice.
+fn unused_path(folder: &Path) -> PathBuf {
+    folder.join(uuid::Uuid::new_v4().simple().to_string())
 }
 
 /// A checksum of every file under a folder.
 pub(crate) fn digest(folder: &Path) -> io::Result<u64> {
-    let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
+    let mut digest = crc_fast::Digest::new(Crc64Nvme);
     let (mut waiting, mut buffer) = (vec![folder.to_owned()], vec![0; 256 << 10]);
     while let Some(path) = waiting.pop() {
         digest.update(path.strip_prefix(folder).unwrap_or(&path).as_os_str().as_encoded_bytes());

@@ -53,7 +53,7 @@ impl Core {
                 let state = guard.as_mut().ok_or(Error::Closed)?;
                 if self.admits(state, need, began)? {
                     state.log_mut()?.edits += 1;
-                    let result = change(state);
+                    let result = state.guarded(change);
                     self.wake_tasks(state);
                     return result;
                 }

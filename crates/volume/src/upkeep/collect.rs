@@ -238,6 +238,8 @@ impl Core {
 
     /// Shards that crashes, failed puts and absent backends have left behind.
     async fn find_strays(&self) -> Result<Vec<Doomed>> {
+        // To an index that had somehow come up empty, every shard would be one.
+        self.with(|state| state.tx.inode(Ino::ROOT))?;
         let list = |(slot, backend): (Slot, Arc<Backend>)| async move {
             let (mut strays, mut failure) = (Vec::new(), None);
             let listed = backend.visit(Area::Shards, None, |object| {

@@ -1,4 +1,4 @@
-use mendfs_volume::{Access, Error, Kind, ReadAhead, Volume};
+use mendfs_volume::{Access, Error, Ino, Kind, ReadAhead, Volume};
 
 use crate::{Rig, assert_sound, get, noise, put};
 
@@ -97,4 +97,20 @@ async fn reads_fetch_little_more_than_they_need() {
         let ratio = (fetched() - before) as f64 / bytes.len() as f64;
         assert!(ratio < 1.25, "{ratio} times the file was read with {lost} shards lost");
     }
+}
+
+#[tokio::test]
+async fn a_change_that_panics_half_way_is_never_committed() {
+    let rig = Rig::standard().await;
+    let volume = rig.open().await;
+    put(&volume, "a", b"kept").await;
+    volume.sync().await.unwrap();
+    let doomed = volume.clone();
+    let half = async move {
+        doomed.change::<()>(|tx| tx.unlink(Ino::ROOT, b"a").map(|()| panic!("half way"))).await
+    };
+    assert!(tokio::spawn(half).await.unwrap_err().is_panic());
+    assert!(volume.sync().await.is_err());
+    drop(volume);
+    assert_eq!(get(&rig.open().await, "a").await.unwrap(), b"kept");
 }
