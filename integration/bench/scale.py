@@ -78,6 +78,7 @@ def many_files(settings: Settings, suite: Suite) -> None:
         with volume:
             rebuild_s = time.perf_counter() - began
             read_files(volume.dir, sample)
+            run(*volume.command, "fsck")
     for measure in [create, read]:
         suite.ratio(measure, f"{many:,} files", f"{few:,} files", "<=", GROWTH_LIMIT)
     suite.target(f"Mount of {many:,} files after a clean stop, s", mount_s, "<", 2)
@@ -103,6 +104,10 @@ def large_file(settings: Settings, suite: Suite) -> None:
                 stripes = volume.json("status")["stripes"]
             suite.record("Metadata for each stripe, bytes", f"{mib:,} MiB", metadata_bytes(volume) / max(stripes, 1))
         note_memory(suite, f"{mib:,} MiB", volume)
+        # A virtual disk may serve the smaller file from its host's memory, which no filesystem can help.
+        with settings.folder() as folder:
+            suite.record(WRITE, f"disk, {mib:,} MiB", write_rate(folder / "big", mib))
+            suite.record(READ, f"disk, {mib:,} MiB", read_rate(folder / "big", mib))
     for measure in [WRITE, READ]:
         suite.ratio(measure, f"{small:,} MiB", f"{large:,} MiB", "<=", GROWTH_LIMIT)
 

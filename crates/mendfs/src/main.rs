@@ -21,6 +21,8 @@ use args::Cli;
 use failure::{Context, Exit, Result};
 
 fn main() -> ExitCode {
+    #[cfg(target_env = "gnu")]
+    share_one_heap();
     let arguments: Vec<_> = std::env::args_os().collect();
     match helper::Helper::invoked(&arguments) {
         Some(helper) => match helper.translate(&arguments) {
@@ -30,6 +32,15 @@ fn main() -> ExitCode {
         },
         None => conclude(run(Cli::parse_from(arguments))).into(),
     }
+}
+
+/// glibc gives threads heaps of their own. The caches are filled by one thread and emptied by
+/// another, so each heap would grow to hold them.
+#[cfg(target_env = "gnu")]
+#[expect(unsafe_code, reason = "mallopt has no safe wrapper")]
+fn share_one_heap() {
+    // SAFETY: it takes no pointers, and no other thread has been started.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
 }
 
 fn run(cli: Cli) -> Result<Exit> {
