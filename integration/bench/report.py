@@ -64,7 +64,7 @@ def machine(folder: Path) -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     disk = run("findmnt", "--noheadings", "--output", "FSTYPE", "--target", folder).split()[-1]
     cores = len(os.sched_getaffinity(0))
-    return f"{cores} cores of {model[1] if model else os.uname().machine}, {disk}, Linux {os.uname().release.split('-')[0]}"
+    return f"{cores} core{'s' * (cores > 1)} of {model[1] if model else os.uname().machine}, {disk}, Linux {os.uname().release.split('-')[0]}"
 
 
 def saved(out: Path) -> dict[str, Any]:

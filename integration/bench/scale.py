@@ -12,6 +12,8 @@ from subjects import Mendfs
 from system import MIB, Settings, drop_caches, fsync, read_rate, run, seconds, window, write_rate
 
 MEMORY = "Peak memory, MiB"
+# Filling gigabytes of page cache is dear in a guest whose host must first supply the memory.
+PASSING = "Cold read, not kept cached, MiB/s"
 MEMORY_LIMIT_MIB = 512
 GROWTH_LIMIT = 1.5
 FILE_BYTES, FILES_PER_FOLDER, SAMPLED_FILES = 1024, 1000, 5000
@@ -55,7 +57,7 @@ def read_files(root: Path, indexes: list[int]) -> None:
 
 def many_files(settings: Settings, suite: Suite) -> None:
     few, many = settings.scale_files // 10, settings.scale_files
-    create, read = "Creating a file, µs", "Reading a random file cold, µs"
+    create, read, mount = "Creating a file, µs", "Reading a random file cold, µs", "Mount after a clean stop, s"
     window(0)
     with settings.folder() as folder:
         with Mendfs(settings, folder) as volume:
@@ -63,11 +65,12 @@ def many_files(settings: Settings, suite: Suite) -> None:
             for done, count in [(0, few), (few, many)]:
                 took += seconds(lambda: create_files(volume.dir, range(done, count)))
                 suite.record(create, f"{count:,} files", took / count * 1e6)
-                volume.umount()
-                drop_caches()
-                mount_s = seconds(volume.mount)
-                sample = random.Random(1).sample(range(count), min(few, SAMPLED_FILES))
-                suite.record(read, f"{count:,} files", seconds(lambda: read_files(volume.dir, sample)) / len(sample) * 1e6)
+                for turn in range(settings.rounds):
+                    volume.umount()
+                    drop_caches()
+                    suite.record(mount, f"{count:,} files", seconds(volume.mount))
+                    sample = random.Random(turn).sample(range(count), min(few, SAMPLED_FILES))
+                    suite.record(read, f"{count:,} files", seconds(lambda: read_files(volume.dir, sample)) / len(sample) * 1e6)
             run(*volume.command, "gc")
         suite.record("Metadata for each file, bytes", "on each backend", metadata_bytes(volume) / many)
         suite.record("Metadata for each file, bytes", "in the index", bytes_under(folder / "state") / many)
@@ -81,7 +84,7 @@ def many_files(settings: Settings, suite: Suite) -> None:
             run(*volume.command, "fsck")
     for measure in [create, read]:
         suite.ratio(measure, f"{many:,} files", f"{few:,} files", "<=", GROWTH_LIMIT)
-    suite.target(f"Mount of {many:,} files after a clean stop, s", mount_s, "<", 2)
+    suite.target(f"Mount of {many:,} files after a clean stop, s", suite.medians(mount)[f"{many:,} files"], "<", 2)
     suite.target(f"Rebuild of the index of {many:,} files, s", rebuild_s, "<", 30)
     note_memory(suite, f"{many:,} files", volume)
 
@@ -100,6 +103,9 @@ def large_file(settings: Settings, suite: Suite) -> None:
             with Mendfs(settings, folder) as volume:
                 for measure, rate in zip([WRITE, READ], stream(volume, mib)):
                     suite.record(measure, f"{mib:,} MiB", rate)
+                for _ in range(settings.rounds):
+                    volume.remount()
+                    suite.record(PASSING, f"{mib:,} MiB", read_rate(volume.dir / "big", mib, forget=True))
                 run(*volume.command, "gc")
                 stripes = volume.json("status")["stripes"]
             suite.record("Metadata for each stripe, bytes", f"{mib:,} MiB", metadata_bytes(volume) / max(stripes, 1))
@@ -108,7 +114,7 @@ def large_file(settings: Settings, suite: Suite) -> None:
         with settings.folder() as folder:
             suite.record(WRITE, f"disk, {mib:,} MiB", write_rate(folder / "big", mib))
             suite.record(READ, f"disk, {mib:,} MiB", read_rate(folder / "big", mib))
-    for measure in [WRITE, READ]:
+    for measure in [WRITE, READ, PASSING]:
         suite.ratio(measure, f"{small:,} MiB", f"{large:,} MiB", "<=", GROWTH_LIMIT)
 
 

@@ -102,8 +102,8 @@ def write_rate(path: Path, mib: int) -> float:
     return mib / (time.perf_counter() - began)
 
 
-def read_rate(path: Path, mib: int) -> float:
-    """Verifies that file with a cold page cache, and returns MiB/s."""
+def read_rate(path: Path, mib: int, forget: bool = False) -> float:
+    """Verifies that file with a cold page cache, and returns MiB/s. `forget` drops what has been read from the cache."""
     drop_caches()
     buffer = bytearray(MIB)
     began = time.perf_counter()
@@ -111,4 +111,6 @@ def read_rate(path: Path, mib: int) -> float:
         for index in range(mib):
             if file.readinto(buffer) != MIB or buffer != window(index):
                 raise RuntimeError(f"wrong bytes in MiB {index} of {path}")
+            if forget and index % 64 == 63:
+                os.posix_fadvise(file.fileno(), 0, index * MIB, os.POSIX_FADV_DONTNEED)
     return mib / (time.perf_counter() - began)
