@@ -110,7 +110,7 @@ def large_file(settings: Settings, suite: Suite) -> None:
                 stripes = volume.json("status")["stripes"]
             suite.record("Metadata for each stripe, bytes", f"{mib:,} MiB", metadata_bytes(volume) / max(stripes, 1))
         note_memory(suite, f"{mib:,} MiB", volume)
-        # A virtual disk may serve the smaller file from its host's memory, which no filesystem can help.
+        # The disk itself, to show how much of any growth is its own.
         with settings.folder() as folder:
             suite.record(WRITE, f"disk, {mib:,} MiB", write_rate(folder / "big", mib))
             suite.record(READ, f"disk, {mib:,} MiB", read_rate(folder / "big", mib))

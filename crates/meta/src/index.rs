@@ -43,7 +43,6 @@ pub struct Index {
     geometry: Geometry,
     totals: Totals,
     pending: Changes,
-
     failure: RefCell<Option<Error>>,
 }
 
@@ -209,7 +208,6 @@ impl Index {
     fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
         self.check()?;
         let old = self.table.set(key, value).map_err(|error| self.fail(error))?;
-
         if let Some(old) = &old {
             self.count(key, old, -1);
         }

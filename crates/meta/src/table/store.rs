@@ -12,7 +12,7 @@ use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crc_fast::CrcAlgorithm::Crc64Nvme;
+use mendfs_stripe::format::checksum;
 use serde::{Deserialize, Serialize};
 
 /// Where sled's files lie while they are closed.
@@ -100,7 +100,7 @@ impl Store {
         for piece in 0..stored.pieces {
             bytes.extend_from_slice(&self.db.get(stored.key(piece))?.unwrap_or_default());
         }
-        if crc_fast::checksum(Crc64Nvme, &bytes) != stored.sum {
+        if checksum(&[&bytes]) != stored.sum {
             return Err(io::Error::other("a page is not as it was written"));
         }
         Ok((start.clone(), bytes))
@@ -114,7 +114,7 @@ impl Store {
         });
         let old = *stored;
         stored.pieces = bytes.len().div_ceil(PIECE_BYTES) as u32;
-        stored.sum = crc_fast::checksum(Crc64Nvme, bytes);
+        stored.sum = checksum(&[bytes]);
         for (piece, bytes) in (0..).zip(bytes.chunks(PIECE_BYTES)) {
             self.db.insert(stored.key(piece), bytes)?;
         }
@@ -142,7 +142,7 @@ fn unused_path(folder: &Path) -> PathBuf {
 
 /// A checksum of every file under a folder.
 pub(crate) fn digest(folder: &Path) -> io::Result<u64> {
-    let mut digest = crc_fast::Digest::new(Crc64Nvme);
+    let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
     let (mut waiting, mut buffer) = (vec![folder.to_owned()], vec![0; 256 << 10]);
     while let Some(path) = waiting.pop() {
         digest.update(path.strip_prefix(folder).unwrap_or(&path).as_os_str().as_encoded_bytes());
