@@ -6,6 +6,10 @@ pub enum Fault {
     /// Nothing is known of the object. Wait for the backend.
     #[error("{0}")]
     Unreachable(String),
+    /// The backend said no: a key without the right, a cap, an archived object, a read-only disk.
+    /// Nothing is known of the object. Tell the owner.
+    #[error("{0}")]
+    Refused(String),
     /// The backend is there, with its label, and the object is not. Rebuild it.
     #[error("missing")]
     Missing,
@@ -13,8 +17,15 @@ pub enum Fault {
     #[error("corrupt")]
     Corrupt,
     /// The backend has no room.
-    #[error("out of space")]
+    #[error("out of space or over its quota")]
     Full,
+}
+
+impl Fault {
+    /// Whether the object is known to be gone or wrong, and not merely out of reach.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Missing | Self::Corrupt)
+    }
 }
 
 /// How an operation on the pool failed.
@@ -30,7 +41,7 @@ pub enum Error {
     #[error("{0}")]
     Unavailable(String),
     /// Too few backends have room.
-    #[error("the backends are out of space")]
+    #[error("the backends are out of space or over their quotas")]
     NoSpace,
     /// Too few shards can be read.
     #[error("stripe {stripe} is unreadable: {damaged} shards are lost and {away} are unreachable")]

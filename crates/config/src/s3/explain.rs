@@ -69,10 +69,18 @@ impl Explainer {
                 }
             }
             ("429" | "503", _) => format!("{server} is still overloaded after several tries"),
-            _ if mentions(&["quota", "storagefull", "insufficient storage", "cap exceeded"]) => {
+            _ if mentions(&["quota", "storagefull", "insufficient storage", "storage cap"]) => {
                 kind = io::ErrorKind::StorageFull;
                 "the bucket is full or over its quota".into()
             }
+            (_, "InvalidObjectState") => {
+                "the object is archived; restore it, and exempt the prefix from lifecycle rules"
+                    .into()
+            }
+            (status, _) if status == "509" || mentions(&["cap exceeded", "cap_exceeded"]) => {
+                "a cap of the account is reached; raise it, or wait until it is reset".into()
+            }
+            ("402", _) => format!("{server} asks for payment"),
             ("401" | "403", _) => {
                 format!(
                     "access denied: the key is wrong, or may not put, get, list and delete in {bucket}"
@@ -96,6 +104,9 @@ impl Explainer {
             ("", _) => format!("cannot use {server} as an S3 server"),
             _ => format!("{server} refused the request"),
         };
+        if kind == io::ErrorKind::Other && status.is_some_and(|status| is_refusal(status, code)) {
+            kind = io::ErrorKind::PermissionDenied;
+        }
         io::Error::new(kind, format!("{cause} ({said})"))
     }
 
@@ -104,6 +115,12 @@ impl Explainer {
         let text = self.secrets.iter().fold(text.to_owned(), hide);
         printable(&text).chars().take(MAX_DETAIL_CHARS).collect()
     }
+}
+
+/// Whether the server would give the same answer until a person changes something.
+fn is_refusal(status: &str, code: &str) -> bool {
+    matches!(status, "401" | "402" | "403" | "405" | "451" | "509")
+        || matches!(code, "ExpiredToken" | "InvalidToken" | "InvalidObjectState")
 }
 
 /// The sentence in an explained error, without the client's preamble.

@@ -29,7 +29,7 @@ async fn get(backend: &Backend, volume: VolumeId, key: Key) -> Result<Result<Rec
 /// The first intact copy. [`Error::Damaged`] means that every one was seen to be missing or corrupt.
 pub(super) async fn fetch(volume: VolumeId, key: Key, holders: &[Arc<Backend>]) -> Result<Record> {
     let mut holders: Vec<&Arc<Backend>> = holders.iter().collect();
-    holders.sort_by_key(|backend| (!backend.is_online(), backend.is_slow()));
+    holders.sort_by_key(|backend| (!backend.is_readable(), backend.is_slow()));
     let (mut waiting, mut running) = (holders.into_iter(), FuturesUnordered::new());
     let mut asked: Vec<&Arc<Backend>> = Vec::new();
     let mut error = Error::Damaged(format!("no backend has an intact copy of {key}"));
@@ -49,7 +49,7 @@ pub(super) async fn fetch(volume: VolumeId, key: Key, holders: &[Arc<Backend>]) 
                 overtaken.for_each(|other| other.mark_slow(key, 0..1));
                 return record;
             }
-            Err(Fault::Unreachable(why)) => {
+            Err(Fault::Unreachable(why) | Fault::Refused(why)) => {
                 let why = format!("cannot read {key} from {}: {why}", backend.name());
                 error = mendfs_stripe::Error::Unavailable(why).into();
             }
@@ -160,7 +160,7 @@ impl Holdings {
             };
             match copy {
                 Ok(()) => holders.push(backend.clone()),
-                Err(Fault::Unreachable(_)) => {}
+                Err(Fault::Unreachable(_) | Fault::Refused(_)) => {}
                 Err(fault) => lacking.push((backend, fault)),
             }
         }

@@ -16,11 +16,9 @@ use object_store::{
     ObjectMeta, ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult,
     Result,
 };
-use rustix::io::Errno;
 use tokio::sync::Semaphore;
 
 use super::disk::{Disk, DiskSpace};
-use crate::Fault;
 
 /// A system call cannot be cancelled, so this bounds the threads that a hung disk can hold.
 const MOST_CALLS: usize = 24;
@@ -87,15 +85,6 @@ impl Directory {
 
 fn generic(error: impl std::error::Error + Send + Sync + 'static) -> Error {
     Error::Generic { store: "directory", source: Box::new(error) }
-}
-
-/// The errors that speak of one object or of space, rather than of the whole disk.
-pub(crate) fn fault(error: &io::Error) -> Option<Fault> {
-    match (error.kind(), Errno::from_io_error(error)) {
-        (io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded, _) => Some(Fault::Full),
-        (_, Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN)) => Some(Fault::Corrupt),
-        _ => None,
-    }
 }
 
 impl std::fmt::Display for Directory {

@@ -20,6 +20,8 @@ use parking_lot::Mutex;
 use rustix::fs::{self as sys, Advice, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::classify::is_damage;
+use crate::Fault;
 use crate::buffer::{Buffer, PAGE_BYTES};
 use crate::format::Area;
 
@@ -66,10 +68,12 @@ impl Disk {
     /// A missing root is not `NotFound`, which would speak of one object.
     fn open_root(&self) -> io::Result<OwnedFd> {
         sys::open(&self.root, FOLDER, Mode::empty()).map_err(|errno| {
-            io::Error::other(match errno {
-                Errno::NOENT => "the folder does not exist; is the disk mounted?".into(),
-                _ => format!("the folder cannot be opened: {errno}"),
-            })
+            let why = format!("the folder cannot be opened: {errno}");
+            match errno {
+                Errno::NOENT => io::Error::other("the folder does not exist; is the disk mounted?"),
+                Errno::ACCESS | Errno::PERM => io::Error::new(ErrorKind::PermissionDenied, why),
+                _ => io::Error::other(why),
+            }
         })
     }
 
@@ -117,7 +121,12 @@ impl Disk {
         transfer(&file, aligned(bytes, 0), || file.write_all_at(bytes, 0))?;
         file.sync_data()?;
         let folder = key.rsplit_once('/').map_or(".", |(folder, _)| folder);
-        self.in_folder(root, folder, || sys::renameat(root, staged, root, key))?;
+        self.in_folder(root, folder, || match sys::renameat(root, staged, root, key) {
+            // An empty folder with the object's name is damage like any other, and is mended.
+            Err(Errno::ISDIR) => sys::unlinkat(root, key, AtFlags::REMOVEDIR)
+                .and_then(|()| sys::renameat(root, staged, root, key)),
+            result => result,
+        })?;
         Ok(sys::fsync(sys::openat(root, folder, FOLDER, Mode::empty())?)?)
     }
 
@@ -154,11 +163,27 @@ impl Disk {
         range: Option<GetRange>,
         head_only: bool,
     ) -> io::Result<(ObjectMeta, Range<u64>, Bytes)> {
-        let file = File::open(self.root.join(key.as_ref()))?;
-        let meta = describe(key, &file.metadata()?);
+        self.read(key, range, head_only)
+            .map_err(|error| if is_damage(&error) { damaged() } else { error })
+    }
+
+    fn read(
+        &self,
+        key: Path,
+        range: Option<GetRange>,
+        head_only: bool,
+    ) -> io::Result<(ObjectMeta, Range<u64>, Bytes)> {
+        // A pipe in the object's place would otherwise block the open for ever.
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let file = File::from(sys::open(self.root.join(key.as_ref()), flags, Mode::empty())?);
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            return Err(damaged());
+        }
+        let meta = describe(key, Some(&metadata));
         let range = match range {
             _ if head_only => 0..0,
-            Some(range) => range.as_range(meta.size).map_err(io::Error::other)?,
+            Some(range) => range.as_range(meta.size).map_err(|_| damaged())?,
             None => 0..meta.size,
         };
         let mut buffer = Buffer::new((range.end - range.start) as usize);
@@ -201,10 +226,14 @@ impl Disk {
             let (Some(key), Some(kind)) = (key, if_present(entry.file_type())?) else { continue };
             if kind.is_dir() {
                 folders.push(key);
-            } else if after.is_none_or(|after| key > *after)
-                && let Some(metadata) = if_present(entry.metadata())?
-            {
-                files.push(describe(key, &metadata));
+            } else if after.is_none_or(|after| key > *after) {
+                match if_present(entry.metadata()) {
+                    Ok(None) => {}
+                    Ok(Some(metadata)) => files.push(describe(key, Some(&metadata))),
+                    // One bad inode must not hide the rest. It shows as an empty object.
+                    Err(error) if is_damage(&error) => files.push(describe(key, None)),
+                    Err(error) => return Err(error),
+                }
             }
         }
         Ok((files, folders))
@@ -275,7 +304,12 @@ fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-fn describe(location: Path, metadata: &fs::Metadata) -> ObjectMeta {
-    let last_modified = chrono::DateTime::from_timestamp(metadata.mtime(), 0).unwrap_or_default();
-    ObjectMeta { location, last_modified, size: metadata.len(), e_tag: None, version: None }
+fn damaged() -> io::Error {
+    io::Error::other(Fault::Corrupt)
+}
+
+fn describe(location: Path, metadata: Option<&fs::Metadata>) -> ObjectMeta {
+    let (size, mtime) = metadata.map_or((0, 0), |metadata| (metadata.len(), metadata.mtime()));
+    let last_modified = chrono::DateTime::from_timestamp(mtime, 0).unwrap_or_default();
+    ObjectMeta { location, last_modified, size, e_tag: None, version: None }
 }

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
-use super::Backend;
+use super::{Backend, Reason};
 use crate::Fault;
 
 /// How long the rest get once enough have succeeded, at the least.
@@ -30,8 +30,9 @@ where
 {
     let calls = backends.iter().cloned().map(call).collect();
     let results = await_most(calls, enough, GRACE).await;
-    let straggled =
-        |backend: &Backend| Err(backend.fail("it is far slower than the others".into()));
+    let straggled = |backend: &Backend| {
+        Err(backend.fail(Reason::Unreachable.because("it is far slower than the others")))
+    };
     std::iter::zip(backends, results)
         .map(|(backend, result)| {
             let result = result.unwrap_or_else(|| straggled(&backend));

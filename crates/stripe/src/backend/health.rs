@@ -1,28 +1,144 @@
 //! What is believed of a backend, and when to look again.
+//!
+//! An ability that was lost comes back only when a probe has used that very ability.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::{Location, Outage, Reason};
+use crate::Fault;
 use crate::format::Key;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+/// Requests that a bucket answers are billed, even if the answer is no.
+const LONGEST_BILLED_PAUSE: Duration = Duration::from_secs(15 * 60);
 /// A backend that has behaved for this long starts again from the shortest pause.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ability {
+    /// To show its label in a listing. The other two count for nothing without this one.
+    Answer,
+    Read,
+    Write,
+}
+
 #[derive(Debug)]
-pub(super) struct Health {
-    /// Why it is offline. An offline backend is not written to, and is read only as a last resort.
-    pub offline: Option<String>,
+pub(crate) struct Health {
+    name: String,
+    is_folder: bool,
+    state: Mutex<State>,
+    /// The pool's. Its value counts the backends that have come back.
+    changes: watch::Sender<u64>,
+}
+
+#[derive(Debug)]
+struct State {
+    /// Why each ability is lost, in the order of [`Ability`].
+    outages: [Option<Outage>; 3],
     /// A read that others had to stand in for. It is slow until that read is quick again.
-    pub slow: Option<(Key, Range<usize>)>,
-    pub full_until: Option<Instant>,
-    /// When the last listing that showed the label was begun.
-    pub label_seen: Instant,
-    pub backoff: Backoff,
+    slow: Option<(Key, Range<usize>)>,
+    full_until: Option<Instant>,
+    backoff: Backoff,
+}
+
+impl Health {
+    pub(super) fn new(location: &Location, changes: watch::Sender<u64>) -> Self {
+        let backoff = Backoff::new();
+        let state = State { outages: Default::default(), slow: None, full_until: None, backoff };
+        let (name, is_folder) = (location.name().into(), location.directory.is_some());
+        Self { name, is_folder, state: Mutex::new(state), changes }
+    }
+
+    pub(crate) fn obstacle_to(&self, ability: Ability) -> Option<Outage> {
+        let outages = &self.state.lock().outages;
+        outages[Ability::Answer as usize].as_ref().or(outages[ability as usize].as_ref()).cloned()
+    }
+
+    pub(super) fn lose(&self, ability: Ability, outage: Outage) -> Fault {
+        let mut state = self.state.lock();
+        let was_well = state.outages.iter().all(Option::is_none);
+        if state.outages[ability as usize].replace(outage.clone()).is_none() {
+            let (backend, reason) = (&self.name, &outage.detail);
+            match ability {
+                Ability::Answer => tracing::warn!(backend, reason, "backend is offline"),
+                _ if state.outages[Ability::Answer as usize].is_some() => {}
+                Ability::Read => tracing::warn!(backend, reason, "backend serves no reads"),
+                Ability::Write => tracing::warn!(backend, reason, "backend takes no writes"),
+            }
+            if was_well {
+                self.postpone(&mut state);
+            }
+            self.changes.send_modify(|_| {});
+        }
+        outage.into()
+    }
+
+    pub(crate) fn regain(&self, ability: Ability) {
+        let mut state = self.state.lock();
+        if state.outages[ability as usize].take().is_some() {
+            if state.outages.iter().all(Option::is_none) {
+                tracing::info!(backend = self.name, "backend is online");
+            }
+            self.changes.send_modify(|returns| *returns += 1);
+        }
+    }
+
+    pub(super) fn slow_read(&self) -> Option<(Key, Range<usize>)> {
+        self.state.lock().slow.clone()
+    }
+
+    pub(super) fn mark_slow(&self, key: Key, range: Range<usize>) {
+        let mut state = self.state.lock();
+        if state.slow.replace((key, range)).is_none() {
+            tracing::warn!(backend = self.name, "backend is slow; reads go round it");
+            self.postpone(&mut state);
+            self.changes.send_modify(|_| {});
+        }
+    }
+
+    pub(super) fn mark_quick(&self) {
+        self.state.lock().slow = None;
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.state.lock().full_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    pub(super) fn mark_full(&self) {
+        // Asking a disk again is free. Asking a bucket wastes an upload.
+        let pause = Duration::from_secs(if self.is_folder { 2 } else { 30 });
+        self.state.lock().full_until = Some(Instant::now() + pause);
+    }
+
+    pub(super) fn mark_roomy(&self) {
+        self.state.lock().full_until = None;
+    }
+
+    /// When it is next worth a probe, if anything is wrong with it.
+    pub(crate) fn probe_due(&self) -> Option<Instant> {
+        let state = self.state.lock();
+        let is_unwell = state.outages.iter().any(Option::is_some) || state.slow.is_some();
+        is_unwell.then_some(state.backoff.due)
+    }
+
+    /// Call after each probe. One that was asked for early moves nothing.
+    pub(crate) fn probed(&self) {
+        if self.probe_due().is_some_and(|due| due <= Instant::now()) {
+            self.postpone(&mut self.state.lock());
+        }
+    }
+
+    fn postpone(&self, state: &mut State) {
+        let gravest = state.outages.iter().flatten().next();
+        let reason = gravest.map_or(Reason::Unreachable, |outage| outage.reason);
+        state.backoff.failed(reason, self.is_folder);
+    }
 }
 
 /// Spaces out the probes of a backend, the more the oftener it fails.
@@ -37,40 +153,16 @@ impl Backoff {
         Self { pause: FIRST_PAUSE, due: Instant::now() }
     }
 
-    pub(crate) fn failed(&mut self) {
+    pub(crate) fn failed(&mut self, reason: Reason, is_folder: bool) {
         if self.due.elapsed() > FORGIVEN_AFTER {
             self.pause = FIRST_PAUSE;
         }
-        self.due = Instant::now() + self.pause;
-        self.pause = (self.pause * 3 / 2).min(LONGEST_PAUSE);
+        let (next, longest) = if reason.is_refusal() && !is_folder {
+            (self.pause * 2, LONGEST_BILLED_PAUSE)
+        } else {
+            (self.pause * 3 / 2, LONGEST_PAUSE)
+        };
+        self.due = Instant::now() + self.pause.min(longest);
+        self.pause = next.min(longest);
     }
-}
-
-/// What a backend has been asked since the volume was opened.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Counts<T = u64> {
-    pub requests: T,
-    pub read_bytes: T,
-    pub written_bytes: T,
-    pub read_errors: T,
-    pub write_errors: T,
-    pub checksum_errors: T,
-}
-
-impl Counts<AtomicU64> {
-    pub(super) fn load(&self) -> Counts {
-        let load = |count: &AtomicU64| count.load(Ordering::Relaxed);
-        Counts {
-            requests: load(&self.requests),
-            read_bytes: load(&self.read_bytes),
-            written_bytes: load(&self.written_bytes),
-            read_errors: load(&self.read_errors),
-            write_errors: load(&self.write_errors),
-            checksum_errors: load(&self.checksum_errors),
-        }
-    }
-}
-
-pub(super) fn add(count: &AtomicU64, amount: usize) {
-    count.fetch_add(amount as u64, Ordering::Relaxed);
 }

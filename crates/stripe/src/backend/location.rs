@@ -7,7 +7,9 @@ use std::time::Duration;
 use futures::{Stream, TryStreamExt, future};
 use object_store::ObjectStore;
 
-use super::directory::{self, Directory};
+use super::classify::list_fault;
+use super::directory::Directory;
+use super::{Outage, Reason};
 use crate::format::{Area, Claim, Key};
 use crate::{BackendId, Fault, VolumeId};
 
@@ -83,7 +85,7 @@ impl Location {
             Some(after) => self.store.list_with_offset(Some(&area.path()), &after.path()),
             None => self.store.list(Some(&area.path())),
         };
-        listing.map_err(|error| Fault::Unreachable(describe(&error))).try_filter_map(|meta| {
+        listing.map_err(list_fault).try_filter_map(|meta| {
             let key = Key::parse(meta.location.as_ref());
             future::ok(key.map(|key| Object { key, bytes: meta.size }))
         })
@@ -110,13 +112,21 @@ impl Location {
 
 impl Head {
     /// The backend of `volume` that this is, or why it is none.
+    pub(crate) fn identify(&self, volume: VolumeId) -> Result<BackendId, Outage> {
+        Err(match self.labels[..] {
+            [(owner, backend)] if owner == volume => return Ok(backend),
+            [(owner, _)] => {
+                Reason::Foreign.because(format!("it belongs to another volume, {owner}"))
+            }
+            [] => Reason::Unlabelled.because("it has no label; is the disk mounted?"),
+            _ => Reason::Foreign
+                .because("it has several labels; delete those that were copied into head/"),
+        })
+    }
+
+    /// The same, with the reason in words alone.
     pub(crate) fn identity(&self, volume: VolumeId) -> Result<BackendId, String> {
-        match self.labels[..] {
-            [(owner, backend)] if owner == volume => Ok(backend),
-            [(owner, _)] => Err(format!("it belongs to another volume, {owner}")),
-            [] => Err("it has no label; is the disk mounted?".into()),
-            _ => Err("it has several labels; delete those that were copied into head/".into()),
-        }
+        Ok(self.identify(volume)?)
     }
 }
 
@@ -128,38 +138,4 @@ impl std::fmt::Debug for Location {
 
 pub(crate) fn no_answer() -> Fault {
     Fault::Unreachable("it does not answer in time".into())
-}
-
-/// How stores that speak HTTP say that they are full.
-const FULL_MARKS: [&str; 5] =
-    ["507 Insufficient", "StorageFull", "QuotaExceeded", "cap_exceeded", "no space left"];
-
-pub(crate) fn classify(error: object_store::Error) -> Fault {
-    if matches!(error, object_store::Error::NotFound { .. }) {
-        return Fault::Missing;
-    }
-    let text = describe(&error);
-    let by_system = causes(&error).filter_map(|e| e.downcast_ref()).find_map(directory::fault);
-    let by_text = || FULL_MARKS.iter().any(|mark| text.contains(mark)).then_some(Fault::Full);
-    by_system.or_else(by_text).unwrap_or(Fault::Unreachable(text))
-}
-
-type Cause<'a> = &'a (dyn std::error::Error + 'static);
-
-fn causes(error: &object_store::Error) -> impl Iterator<Item = Cause<'_>> {
-    std::iter::successors(Some(error as Cause<'_>), |&error| error.source())
-}
-
-/// One bounded line that ends in the root cause.
-fn describe(error: &object_store::Error) -> String {
-    let mut text = match error {
-        object_store::Error::Generic { source, .. } => source.to_string(),
-        other => other.to_string(),
-    };
-    if let Some(root) = causes(error).skip(1).last().map(ToString::to_string)
-        && !text.contains(&root)
-    {
-        text = format!("{text}: {root}");
-    }
-    text.chars().map(|c| if c.is_control() { ' ' } else { c }).take(600).collect()
 }

@@ -7,22 +7,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Pool, Site};
-use crate::backend::await_most;
-use crate::{Backend, BackendId, Location};
+use crate::backend::{Ability, await_most};
+use crate::{Backend, BackendId, Location, Outage, Reason};
 
 const FOLDER_INTERVAL: Duration = Duration::from_secs(2);
 /// How long [`Pool::probe_all`] waits for the rest once k backends have answered.
 const PROBE_GRACE: Duration = Duration::from_secs(2);
+/// How long it then waits for backends to show that they can read or write again.
+const TRIAL_GRACE: Duration = Duration::from_secs(5);
 
 impl Site {
     fn probe_due(&self, folders_due: Instant) -> Option<Instant> {
         match &self.found {
             Ok(backend) => {
-                backend.probe_due().or(self.location.directory.as_ref().map(|_| folders_due))
+                backend.health.probe_due().or(self.location.directory.as_ref().map(|_| folders_due))
             }
             Err(_) => Some(self.backoff.due),
         }
@@ -46,7 +49,9 @@ impl Pool {
                         busy.insert(name.to_owned());
                         let location = site.location.clone();
                         running.push(async move {
-                            self.probe(&location).await;
+                            if let Some(backend) = self.look_at(&location).await {
+                                self.try_out(&backend).await;
+                            }
                             location
                         });
                     }
@@ -66,36 +71,52 @@ impl Pool {
         }
     }
 
-    /// Looks at every location now.
+    /// Looks at every location now, however long it has been refusing.
     pub async fn probe_all(&self) {
         let locations: Vec<_> =
             self.roster.read().sites.iter().map(|s| s.location.clone()).collect();
         let mut probes = Vec::new();
         for location in &locations {
-            probes.push(async move { self.probe(location).await.ok_or(()) });
+            probes.push(async move { self.look_at(location).await.ok_or(()) });
         }
         let results = await_most(probes, self.geometry().data(), PROBE_GRACE).await;
-        for (location, _) in std::iter::zip(&locations, results).filter(|(_, r)| r.is_none()) {
-            self.settle(location, Err("it does not answer".into()));
+        let mut trials = Vec::new();
+        for (location, result) in std::iter::zip(&locations, results) {
+            match result {
+                Some(Ok(backend)) => trials.push(async move { self.try_out(&backend).await }),
+                Some(Err(())) => {}
+                None => {
+                    self.settle(location, Err(Reason::Unreachable.because("it does not answer")));
+                }
+            }
         }
+        let _ = timeout(TRIAL_GRACE, join_all(trials)).await;
     }
 
-    async fn probe(&self, location: &Location) -> Option<Arc<Backend>> {
-        let head = location.head().await.map_err(|fault| fault.to_string());
-        let backend = self.settle(location, head.and_then(|head| head.identity(self.volume())))?;
+    /// The backend whose label is at `location`.
+    async fn look_at(&self, location: &Location) -> Option<Arc<Backend>> {
+        let head = location.head().await.map_err(Outage::from);
+        self.settle(location, head.and_then(|head| head.identify(self.volume())))
+    }
+
+    /// Has a backend that answers do again whatever it last failed at.
+    async fn try_out(&self, backend: &Backend) {
+        if !backend.is_online() {
+            Box::pin(backend.try_writing()).await;
+        }
+        if !backend.is_readable() {
+            Box::pin(backend.try_reading()).await;
+        }
         backend.measure().await;
         backend.retry_slow_read(self.pace.longest_patience()).await;
-        if backend.is_slow() {
-            backend.postpone_probe();
-        }
-        Some(backend)
+        backend.health.probed();
     }
 
     /// Records what a probe found.
     fn settle(
         &self,
         location: &Location,
-        found: Result<BackendId, String>,
+        found: Result<BackendId, Outage>,
     ) -> Option<Arc<Backend>> {
         let mut roster = self.roster.write();
         // By store, not by name: `replace` may have put another location under that name since.
@@ -107,42 +128,41 @@ impl Pool {
         let holds = |site: &Site| site.found.as_ref().is_ok_and(|b| Ok(b.id()) == found);
         let holder = roster.sites.iter().position(holds);
         let found = match holder.filter(|holder| *holder != at).map(|h| &mut roster.sites[h]) {
-            Some(other) if other.found.as_ref().is_ok_and(|backend| backend.is_online()) => {
-                Err(format!("it is the same backend as {}", other.location.name()))
+            Some(other) if other.found.as_ref().is_ok_and(|backend| backend.is_readable()) => {
+                let other = other.location.name();
+                Err(Reason::Duplicate.because(format!("it is the same backend as {other}")))
             }
             Some(other) => {
-                other.found = Err(format!("its disk has moved to {}", location.name()));
+                let moved = format!("its disk has moved to {}", location.name());
+                other.found = Err(Reason::Unlabelled.because(moved).into());
                 found
             }
             None => found,
         };
         let site = &mut roster.sites[at];
-        let (backend, returned) = match (found, &site.found) {
-            (Ok(id), Ok(backend)) if backend.id() == id => (backend.clone(), backend.restore()),
+        match (found, &site.found) {
+            (Ok(id), Ok(backend)) if backend.id() == id => backend.health.regain(Ability::Answer),
             (Ok(id), old) => {
                 if let Ok(old) = old {
-                    old.fail("another backend has taken its place".into());
+                    old.displace();
                 }
-                (Backend::new(location.clone(), self.volume(), id, self.changes.clone()), true)
+                site.found =
+                    Ok(Backend::new(location.clone(), self.volume(), id, self.changes.clone()));
+                tracing::info!(backend = location.name(), "backend is online");
+                self.changes.send_modify(|returns| *returns += 1);
             }
-            (Err(reason), Ok(backend)) => {
-                if !backend.is_online() {
-                    backend.postpone_probe();
-                }
-                backend.fail(reason);
+            (Err(outage), Ok(backend)) => {
+                backend.fail(outage);
+                backend.health.probed();
                 return None;
             }
-            (Err(reason), Err(_)) => {
-                site.found = Err(reason);
-                site.backoff.failed();
-                return None;
+            (Err(outage), Err(_)) => {
+                if site.backoff.due <= Instant::now() {
+                    site.backoff.failed(outage.reason, location.directory.is_some());
+                }
+                site.found = Err(outage.into());
             }
-        };
-        site.found = Ok(backend.clone());
-        if returned {
-            tracing::info!(backend = location.name(), "backend is online");
-            self.changes.send_modify(|returns| *returns += 1);
         }
-        Some(backend)
+        site.found.as_ref().ok().cloned()
     }
 }

@@ -166,7 +166,7 @@ impl<'a> Gather<'a> {
             let unfinished = requests.iter().filter(|request| self.hedge && !request.finished);
             let late: ShardSet =
                 unfinished.clone().filter(|r| deadline(r) <= now).map(|r| r.shard).collect();
-            let (away, slow) = (doubtful | having(|b| !b.is_online()), having(Backend::is_slow));
+            let (away, slow) = (doubtful | having(|b| !b.is_readable()), having(Backend::is_slow));
 
             let choices =
                 [away | slow | late, away | late, away | slow, away, doubtful, ShardSet::EMPTY];

@@ -23,7 +23,7 @@ impl Pool {
         let checker = self.checker(stripe).map_err(|error| away(error.to_string()))?;
         let backend = stripe.slots.get(shard).and_then(|slot| self.backend(*slot));
         let backend =
-            backend.filter(|b| b.is_online()).ok_or_else(|| away("it is offline".into()))?;
+            backend.filter(|b| b.is_readable()).ok_or_else(|| away("it is offline".into()))?;
         let len = checker.layout.shard_bytes();
         // One byte more, to notice an object that is too long.
         let bytes = backend.fetch(stripe.key(shard), 0..len + 1, len).await?;

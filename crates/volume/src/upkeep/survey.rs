@@ -123,7 +123,7 @@ impl Core {
             let one = ShardSet::EMPTY.with(shard);
             match result {
                 Ok(()) => self.upkeep.damage.update(stripe, |harm| harm.clear(one)),
-                Err(Fault::Unreachable(_) | Fault::Full) => {}
+                Err(Fault::Unreachable(_) | Fault::Refused(_) | Fault::Full) => {}
                 Err(fault) => {
                     self.upkeep.damage.add_unreadable(stripe, one);
                     bad.push((shard, fault));

@@ -21,6 +21,8 @@ use crate::world::{Disk, Presence, World, Write};
 
 /// A writer trusts a bucket's label for 2 s, and an open may take 3 s more to start that clock.
 const LABEL_TRUST: Duration = Duration::from_secs(5);
+/// What a writer puts and deletes to see whether a backend takes writes again.
+const WRITE_TRIAL: &str = "probe/write";
 
 /// One process's way to one disk.
 #[derive(Clone)]
@@ -121,6 +123,11 @@ impl Store {
 impl ObjectStore for Store {
     /// It ignores conditions, as some stores do.
     async fn put_opts(&self, path: &Path, bytes: PutPayload, _: PutOptions) -> Result<PutResult> {
+        if path.as_ref() == WRITE_TRIAL {
+            assert!(self.may_write, "a follower writes");
+            self.call(None, |_| ()).await?;
+            return Ok(PutResult { e_tag: None, version: None, extensions: Default::default() });
+        }
         let (key, bytes) = (Key::parse(path.as_ref()).unwrap(), Bytes::from(bytes));
         {
             let (mut world, mut shown) = (self.world.lock(), self.label_shown.lock());
@@ -157,9 +164,10 @@ impl ObjectStore for Store {
     ) -> BoxStream<'static, Result<Path>> {
         let store = self.clone();
         let delete = move |path: Path| {
-            let (store, key) = (store.clone(), Key::parse(path.as_ref()).unwrap());
-            let write = Write { disk: store.disk, key, bytes: None };
-            async move { store.call(Some(write), |_| path).await }
+            let key = (path.as_ref() != WRITE_TRIAL).then(|| Key::parse(path.as_ref()).unwrap());
+            let write = key.map(|key| Write { disk: store.disk, key, bytes: None });
+            let store = store.clone();
+            async move { store.call(write, |_| path).await }
         };
         paths.and_then(delete).boxed()
     }

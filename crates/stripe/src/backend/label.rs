@@ -1,0 +1,59 @@
+//! Making sure that a backend is still where it was, and still itself.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::counts::add;
+use super::{Ability, Backend, Reason};
+use crate::Fault;
+use crate::format::Claim;
+
+#[derive(Debug)]
+pub(super) struct Sighting {
+    /// When the last listing that showed the label was begun.
+    at: Mutex<Instant>,
+    /// Held while looking, so that many callers share one listing.
+    looking: tokio::sync::Mutex<()>,
+}
+
+impl Sighting {
+    pub(super) fn now() -> Self {
+        Self { at: Mutex::new(Instant::now()), looking: Default::default() }
+    }
+}
+
+impl Backend {
+    /// Checks the label, and lists the claims that lie beside it.
+    pub async fn claims(&self) -> Result<Vec<Claim>, Fault> {
+        let began = Instant::now();
+        add(&self.counts.requests, 1);
+        let head = self.location.head().await.map_err(|fault| self.fail(fault.into()))?;
+        if head.identify(self.volume).map_err(|outage| self.fail(outage))? != self.id {
+            return Err(self.displace());
+        }
+        let mut seen = self.label.at.lock();
+        *seen = began.max(*seen);
+        Ok(head.claims)
+    }
+
+    pub(crate) fn displace(&self) -> Fault {
+        self.fail(Reason::Foreign.because("another backend has taken its place"))
+    }
+
+    /// Makes sure that the label has been seen within the last `lease`.
+    pub(super) async fn confirm(&self, lease: Duration) -> Result<(), Fault> {
+        let asked = Instant::now();
+        let did_answer = self.health.obstacle_to(Ability::Answer).is_none();
+        let _alone = self.label.looking.lock().await;
+        if *self.label.at.lock() + lease > asked {
+            return Ok(());
+        }
+        match self.health.obstacle_to(Ability::Answer) {
+            // Whoever looked before us has just found out.
+            Some(outage) if did_answer => Err(outage.into()),
+            _ => self.claims().await.map(drop),
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Getting and listing objects, and finding out what a failure means.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use object_store::{GetOptions, ObjectStoreExt};
+use tokio::time::timeout;
+
+use super::classify::read_fault;
+use super::counts::add;
+use super::{Ability, Backend, Object};
+use crate::Fault;
+use crate::buffer::Buffer;
+use crate::format::{Area, Key, Layout};
+
+impl Backend {
+    /// A whole object, unchecked.
+    pub async fn get(&self, key: Key) -> Result<Bytes, Fault> {
+        // Asking for a range keeps an absurdly large object out of memory.
+        self.fetch(key, 0..Layout::MOST_BYTES, 1).await
+    }
+
+    /// Exactly this range of an object, unchecked, in one request.
+    pub(crate) async fn get_range(&self, key: Key, range: Range<usize>) -> Result<Bytes, Fault> {
+        self.fetch(key, range.clone(), range.len()).await
+    }
+
+    /// Up to `range` of an object. One that yields fewer than `least` bytes is corrupt.
+    pub(crate) async fn fetch(
+        &self,
+        key: Key,
+        range: Range<usize>,
+        least: usize,
+    ) -> Result<Bytes, Fault> {
+        match self.fetch_once(key, range.clone(), least).await {
+            Ok(bytes) => Ok(bytes),
+            Err(fault) => {
+                add(&self.counts.read_errors, 1);
+                Err(Box::pin(self.diagnose(key, range.start + least, fault)).await)
+            }
+        }
+    }
+
+    async fn fetch_once(
+        &self,
+        key: Key,
+        range: Range<usize>,
+        least: usize,
+    ) -> Result<Bytes, Fault> {
+        let (store, path) = (self.location.object_store(), key.path());
+        let options = GetOptions::new().with_range(Some(range.start as u64..range.end as u64));
+        add(&self.counts.requests, 1);
+        let get = async {
+            let reply = store.get_opts(&path, options).await.map_err(read_fault)?;
+            let len = reply.range.end.saturating_sub(reply.range.start) as usize;
+            if !(least..=range.len()).contains(&len) {
+                return Err(Fault::Corrupt);
+            }
+            collect(reply, len).await
+        };
+        let bytes = self.watched(range.len().min(8 << 20), get).await?;
+        add(&self.counts.read_bytes, bytes.len());
+        Ok(bytes)
+    }
+
+    /// Whether a failed read speaks of the object, which should have `least` bytes, or the backend.
+    async fn diagnose(&self, key: Key, least: usize, mut fault: Fault) -> Fault {
+        if !fault.is_damage() && !self.is_readable() {
+            return fault;
+        }
+        if let Err(fault) = self.confirm(Duration::ZERO).await {
+            return fault;
+        }
+        match fault {
+            // One object may be archived, or all downloads may be capped.
+            Fault::Refused(_) => self.try_reading().await,
+            // A range past the end of a truncated object fails like anything else.
+            Fault::Unreachable(_) => {
+                let (store, path) = (self.location.object_store(), key.path());
+                let size = async { Ok(store.head(&path).await.map_err(read_fault)?.size) };
+                if self.watched(0, size).await.is_ok_and(|size| size < least as u64) {
+                    fault = Fault::Corrupt;
+                }
+            }
+            Fault::Missing | Fault::Corrupt | Fault::Full => {}
+        }
+        if fault == Fault::Corrupt { self.found_corrupt(key) } else { fault }
+    }
+
+    /// Finds out whether it serves reads at all, by the one object that it is sure to have.
+    pub(crate) async fn try_reading(&self) {
+        match self.fetch_once(self.label_key(), 0..1, 1).await {
+            Err(fault @ Fault::Refused(_)) => _ = self.health.lose(Ability::Read, fault.into()),
+            Ok(_) | Err(Fault::Corrupt) => self.health.regain(Ability::Read),
+            Err(Fault::Unreachable(_) | Fault::Missing | Fault::Full) => {}
+        }
+    }
+
+    /// Repeats the read that was slow, where no one waits for it.
+    pub(crate) async fn retry_slow_read(&self, within: Duration) {
+        let Some((key, range)) = self.health.slow_read() else { return };
+        let read = timeout(within, self.get_range(key, range)).await;
+        if read.is_ok_and(|read| !matches!(read, Err(Fault::Unreachable(_)))) {
+            self.health.mark_quick();
+        }
+    }
+
+    /// Counts bytes that failed their checksum.
+    pub fn found_corrupt(&self, key: Key) -> Fault {
+        tracing::warn!(backend = self.name(), %key, "object is corrupt");
+        add(&self.counts.checksum_errors, 1);
+        Fault::Corrupt
+    }
+
+    /// Shows `visit` each object of an area, in any order. `Ok` means that none was left out.
+    pub async fn visit(
+        &self,
+        area: Area,
+        after: Option<Key>,
+        mut visit: impl FnMut(Object),
+    ) -> Result<(), Fault> {
+        add(&self.counts.requests, 1);
+        let mut listing = self.location.list(area, after);
+        let failed = |fault: Fault| self.fail(fault.into());
+        while let Some(object) = self.watched(0, listing.try_next()).await.map_err(failed)? {
+            visit(object);
+        }
+        // An unmounted disk lists as empty.
+        self.confirm(Duration::ZERO).await
+    }
+
+    pub async fn list(&self, area: Area, after: Option<Key>) -> Result<Vec<Object>, Fault> {
+        let mut objects = Vec::new();
+        self.visit(area, after, |object| objects.push(object)).await?;
+        Ok(objects)
+    }
+}
+
+/// The body of a reply that promised `len` bytes.
+async fn collect(reply: object_store::GetResult, len: usize) -> Result<Bytes, Fault> {
+    if let object_store::GetResultPayload::File(file, _) = &reply.payload {
+        // The kernel's read-ahead would fetch the very symbols that a repair skips.
+        let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::Random);
+        let bytes = reply.bytes().await.map_err(read_fault)?;
+        return if bytes.len() == len { Ok(bytes) } else { Err(Fault::Corrupt) };
+    }
+    let wrong_length = || Fault::Unreachable("a reply was not as long as it claimed".into());
+    let mut chunks = reply.into_stream();
+    let (mut whole, mut buffer, mut filled) = (None, None, 0);
+    while let Some(chunk) = chunks.try_next().await.map_err(read_fault)? {
+        let end = filled + chunk.len();
+        if (filled, end) == (0, len) {
+            whole = Some(chunk);
+        } else if !chunk.is_empty() {
+            let buffer = buffer.get_or_insert_with(|| Buffer::new(len));
+            buffer.get_mut(filled..end).ok_or_else(wrong_length)?.copy_from_slice(&chunk);
+        }
+        filled = end;
+    }
+    whole.or(buffer.map(Buffer::freeze)).filter(|_| filled == len).ok_or_else(wrong_length)
+}

@@ -1,0 +1,155 @@
+//! Putting and deleting objects, only ever beside the label.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::path::Path;
+use object_store::{ObjectStoreExt, PutOptions};
+use tokio::time::timeout;
+
+use super::classify::write_fault;
+use super::counts::add;
+use super::directory::OnlyBeside;
+use super::watchdog::STALL;
+use super::{Ability, Backend, Outage, Reason};
+use crate::Fault;
+use crate::format::{Area, Key, Label};
+
+/// How long a sight of a bucket's label lasts. A folder's is checked within each put.
+const LABEL_LEASE: Duration = Duration::from_secs(2);
+const PARALLEL_DELETES: usize = 8;
+/// Put and deleted to see whether a backend takes writes again. It is no part of the volume.
+const TRIAL: &str = "probe/write";
+
+impl Backend {
+    /// Labels an empty location. This is the one write that needs no label.
+    pub(crate) async fn put_first_label(&self, label: &Label) -> Result<(), Fault> {
+        self.put_once(self.label_key().path(), label.encode(self.id), PutOptions::default()).await
+    }
+
+    /// Stores an object durably. After any failure but [`Fault::Full`] the backend is not online.
+    pub async fn put(&self, key: Key, bytes: Bytes) -> Result<(), Fault> {
+        if let Some(outage) = self.health.obstacle_to(Ability::Write) {
+            return Err(outage.into());
+        }
+        let mut result = self.put_beside_label(key.path(), bytes.clone()).await;
+        if let (Err(Fault::Full), Key::Record(_) | Key::Claim(_), Some(directory)) =
+            (&result, key, &self.location.directory)
+        {
+            let spend =
+                async { directory.run(|disk| disk.spend_reserve()).await.map_err(write_fault) };
+            if self.watched(0, spend).await.is_ok() {
+                result = self.put_beside_label(key.path(), bytes).await;
+            }
+        }
+        result.map_err(|fault| self.put_failed(fault))
+    }
+
+    /// Finds out whether it takes writes again.
+    pub(crate) async fn try_writing(&self) {
+        match self.put_beside_label(TRIAL.into(), Bytes::from_static(b"mendfs\n")).await {
+            Ok(()) => {
+                let _ = self.delete_once(TRIAL.into()).await;
+                self.health.regain(Ability::Write);
+            }
+            Err(Fault::Full) => self.health.regain(Ability::Write),
+            Err(fault) => _ = self.health.lose(Ability::Write, self.write_outage(fault)),
+        }
+    }
+
+    async fn put_beside_label(&self, path: Path, bytes: Bytes) -> Result<(), Fault> {
+        if self.location.directory.is_none() {
+            self.confirm(LABEL_LEASE).await?;
+        }
+        let mut options = PutOptions::default();
+        options.extensions.insert(OnlyBeside(self.label_key().path()));
+        self.put_once(path, bytes, options).await
+    }
+
+    async fn put_once(&self, path: Path, bytes: Bytes, options: PutOptions) -> Result<(), Fault> {
+        let (store, len) = (self.location.object_store(), bytes.len());
+        add(&self.counts.requests, 1);
+        let put = async { store.put_opts(&path, bytes.into(), options).await.map_err(write_fault) };
+        let result = self.watched(len, put).await;
+        match result {
+            Ok(_) => add(&self.counts.written_bytes, len),
+            Err(_) => add(&self.counts.write_errors, 1),
+        }
+        result.map(drop)
+    }
+
+    fn put_failed(&self, fault: Fault) -> Fault {
+        if fault == Fault::Full {
+            self.health.mark_full();
+            return fault;
+        }
+        let outage = self.write_outage(fault);
+        if outage.reason == Reason::Unreachable && self.is_readable() {
+            self.fail(outage.clone());
+        }
+        self.health.lose(Ability::Write, outage)
+    }
+
+    fn write_outage(&self, fault: Fault) -> Outage {
+        match fault {
+            Fault::Refused(why) if self.location.directory.is_some() => {
+                Reason::ReadOnly.because(why)
+            }
+            fault => fault.into(),
+        }
+    }
+
+    /// Deletes objects. One that is gone already counts as deleted.
+    pub async fn delete(&self, keys: Vec<Key>) -> Result<(), Fault> {
+        let lease = if self.location.directory.is_some() { Duration::ZERO } else { LABEL_LEASE };
+        let delete = |key: Key| async move {
+            self.confirm(lease).await?;
+            self.delete_once(key.path()).await
+        };
+        stream::iter(keys).map(Ok).try_for_each_concurrent(PARALLEL_DELETES, delete).await?;
+        self.measure().await;
+        Ok(())
+    }
+
+    async fn delete_once(&self, path: Path) -> Result<(), Fault> {
+        add(&self.counts.requests, 1);
+        let delete =
+            async { self.location.object_store().delete(&path).await.map_err(write_fault) };
+        match self.watched(0, delete).await {
+            Ok(()) => self.health.mark_roomy(),
+            Err(Fault::Missing) => {}
+            Err(fault) => return Err(fault),
+        }
+        Ok(())
+    }
+
+    /// Deletes all our objects, the label last.
+    pub async fn erase(&self) -> Result<(), Fault> {
+        for area in Area::ALL {
+            let keys = self.list(area, None).await?.into_iter().map(|object| object.key);
+            self.delete(keys.filter(|key| *key != self.label_key()).collect()).await?;
+        }
+        self.delete(vec![self.label_key()]).await?;
+        if let Some(directory) = &self.location.directory {
+            let _ = timeout(STALL, directory.run(|disk| disk.remove_fittings())).await;
+        }
+        Ok(())
+    }
+
+    /// On a folder: clears away what crashed puts left, and renews the reserve.
+    pub async fn tidy(&self) -> Result<(), Fault> {
+        let Some(directory) = &self.location.directory else { return Ok(()) };
+        let label = self.label_key().path();
+        let tidy =
+            async { directory.run(move |disk| disk.tidy(&label)).await.map_err(write_fault) };
+        self.watched(0, tidy).await
+    }
+
+    /// On a folder: reads the disk's free space anew.
+    pub(crate) async fn measure(&self) {
+        if let Some(directory) = &self.location.directory {
+            let _ = timeout(STALL, directory.run(|disk| disk.measure())).await;
+        }
+    }
+}

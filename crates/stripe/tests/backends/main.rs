@@ -1,0 +1,24 @@
+//! How a pool judges its backends.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod folders;
+mod refusals;
+mod remote;
+
+use std::sync::Arc;
+
+use mendfs_stripe::format::Key;
+use mendfs_stripe::{Epoch, Geometry, Kind, Location, Pool, StripeId};
+
+/// A 2+1 pool that probes its backends in the background.
+async fn watched_pool(locations: &[Location]) -> Arc<Pool> {
+    let pool = Pool::create(locations, Geometry::new(2, 1, Kind::Base).unwrap()).await.unwrap();
+    let watcher = pool.clone();
+    tokio::spawn(async move { watcher.watch().await });
+    pool
+}
+
+fn shard(seq: u64) -> Key {
+    Key::Shard(StripeId { epoch: Epoch(1), seq }, 0)
+}
