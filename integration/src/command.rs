@@ -172,10 +172,12 @@ impl Outcome {
         self
     }
 
-    /// Asserts that the output, on either stream and in any case, holds `words`.
+    /// Asserts that the output, on either stream and in any case, holds `words`, wherever its
+    /// lines are broken.
     #[track_caller]
     pub fn says(self, words: &str) -> Self {
-        let said = self.text().to_lowercase().contains(&words.to_lowercase());
+        let flat = |text: &str| Vec::from_iter(text.split_whitespace()).join(" ").to_lowercase();
+        let said = flat(&self.text()).contains(&flat(words));
         assert!(said, "expected {words:?} from {self}");
         self
     }

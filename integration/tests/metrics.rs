@@ -126,7 +126,7 @@ fn the_page_charts_a_repair_and_keeps_names_as_text() {
 
     volume.mount();
     volume.backends[1].take_away();
-    let _replacing = volume.start(&["replace", "b1", "<b>new disk"]);
+    let _replacing = volume.start(&["replace", "b1", "./<b>new disk"]);
     wait_until("the repair is under way", || metric(port, "mendfs_repaired_shards_total") >= 2.0);
     let page = browse(&volume, port);
     for shown in [

@@ -17,7 +17,7 @@ const MAX_NAME_CHARS: usize = 64;
 /// `Debug` hides its secrets, but serialising it does not.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Backend {
-    name: String,
+    pub(crate) name: String,
     pub(crate) place: Place,
     pub(crate) capacity_bytes: Option<u64>,
 }
@@ -37,8 +37,7 @@ impl Backend {
         endpoint: Option<&str>,
         region: Option<&str>,
     ) -> Result<Self, Error> {
-        let named = argument.split_once('=').filter(|(name, _)| !name.contains(['/', ':']));
-        let (name, url) = named.unwrap_or((default_name, argument));
+        let (name, url) = split_name(argument).unwrap_or((default_name, argument));
         let name = parse_name(name).map_err(Error::Invalid)?;
         let parse = || {
             let current = std::env::current_dir().ok().filter(|dir| dir.to_str().is_some());
@@ -79,6 +78,11 @@ impl Backend {
     /// The name that people know it by.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The same place under another name.
+    pub fn renamed(&self, name: &str) -> Result<Self, Error> {
+        Ok(Self { name: parse_name(name).map_err(Error::Invalid)?, ..self.clone() })
     }
 
     /// An absolute path, or `s3://bucket/prefix`.
@@ -155,7 +159,12 @@ impl Backend {
     }
 }
 
-fn parse_name(name: &str) -> Result<String, String> {
+/// The halves of `NAME=URL`, unless the `=` is part of a URL.
+pub(crate) fn split_name(argument: &str) -> Option<(&str, &str)> {
+    argument.split_once('=').filter(|(name, _)| !name.contains(['/', ':']))
+}
+
+pub(crate) fn parse_name(name: &str) -> Result<String, String> {
     let name = name.trim();
     if !(1..=MAX_NAME_CHARS).contains(&name.chars().count()) || name.contains(char::is_control) {
         return Err(format!("a backend's name is 1 to {MAX_NAME_CHARS} printable characters"));

@@ -19,10 +19,14 @@ pub struct Config {
     pub path: PathBuf,
     /// For making a volume. Afterwards its labels decide.
     pub geometry: Geometry,
+    /// The keys of `[code]` that the file gives, and so does not leave to their defaults.
+    code_keys: Vec<&'static str>,
     /// For opening the volume.
     pub options: Options,
     /// Where to serve metrics, if at all.
     pub metrics_listen: Option<SocketAddr>,
+    /// A shell command for a mount to run at each change of health.
+    pub notify_command: Option<String>,
     /// In the order of the file.
     pub backends: Vec<Backend>,
     /// What the user should be told, though it stops nothing.
@@ -36,9 +40,10 @@ impl Config {
         let mut config = Self::parse(&paths::of_config(path)?, &content)?;
         let is_shared = path.metadata().is_ok_and(|meta| meta.permissions().mode() & 0o044 != 0);
         if is_shared && config.holds_secrets() {
-            let path = config.path.display();
+            let path = config.path.to_string_lossy();
+            let word = shlex::try_quote(&path).unwrap_or_default();
             let warning =
-                format!("{path} holds secrets that other users can read: chmod 600 {path}");
+                format!("{path} holds secrets that other users can read: chmod 600 {word}");
             config.warnings.push(warning);
         }
         Ok(config)
@@ -47,6 +52,16 @@ impl Config {
     /// A client for each backend. No request is sent.
     pub fn locations(&self) -> Result<Vec<Location>, Error> {
         self.backends.iter().map(Backend::location).collect()
+    }
+
+    /// Whether `[code]` gives a value that is not true of a volume of this geometry.
+    pub fn contradicts(&self, actual: Geometry) -> bool {
+        let written = self.geometry;
+        self.code_keys.iter().any(|&key| match key {
+            "data" => written.data() != actual.data(),
+            "parity" => written.parity() != actual.parity(),
+            _ => written.kind() != actual.kind(),
+        })
     }
 
     pub(crate) fn holds_secrets(&self) -> bool {
@@ -59,9 +74,13 @@ impl Config {
         let base = path.parent().unwrap_or(path);
         let state_dir = root.get("state_dir", |text| paths::resolve(text, base))?;
         let state_dir = state_dir.unwrap_or_else(|| base.join(paths::default_state_dir(path)));
-        let geometry = geometry(&root.table("code")?)?;
+        let code = root.table("code")?;
+        let geometry = geometry(&code)?;
+        let code_keys =
+            ["data", "parity", "kind"].into_iter().filter(|key| code.has(key)).collect();
         let options = options(&root, Options::new(state_dir))?;
         let metrics_listen = root.table("metrics")?.get("listen", units::listen_address)?.flatten();
+        let notify_command = root.table("notify")?.get("command", units::command)?.flatten();
         let backends = backends(&root, base)?;
         let warnings = (backends.iter())
             .filter(|backend| {
@@ -72,7 +91,16 @@ impl Config {
                 format!("backend {name} lies in state_dir, and would be deleted with it; move one")
             })
             .collect();
-        Ok(Self { path: path.to_owned(), geometry, options, metrics_listen, backends, warnings })
+        Ok(Self {
+            path: path.to_owned(),
+            geometry,
+            code_keys,
+            options,
+            metrics_listen,
+            notify_command,
+            backends,
+            warnings,
+        })
     }
 }
 

@@ -1,12 +1,11 @@
 //! Backends that are not as separate as they look.
 
-use std::collections::{BTreeMap, HashMap};
-use std::fs;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use crate::backend::Place;
-use crate::{Backend, Error, paths};
+use crate::{Backend, Error, MountTable, disks, paths};
 
 /// The backend at `index` repeats an earlier one in its `key`.
 pub(crate) struct Clash {
@@ -69,41 +68,45 @@ pub(crate) fn first_clash(backends: &[Backend]) -> Option<Clash> {
 
 /// A warning for each disk or server whose loss would take several backends.
 pub fn shared_fate(backends: &[Backend]) -> Vec<String> {
+    groups(backends, &MountTable::read()).map(|(fate, names)| shared(&fate, &names)).collect()
+}
+
+/// Warnings for a backend that is to join `others`: of what it would share with them, and of the
+/// system disk, where a folder ends up when its own disk is not mounted.
+pub fn newcomer_fate(new: &Backend, others: &[Backend]) -> Vec<String> {
+    let mounts = MountTable::read();
+    let all = [others, std::slice::from_ref(new)].concat();
+    let joined = groups(&all, &mounts).filter(|(_, names)| names.contains(&new.name()));
+    let mut warnings: Vec<_> = joined.map(|(fate, names)| shared(&fate, &names)).collect();
+    if let Some(dir) = new.directory()
+        && !disks::under(&mounts, dir).is_disjoint(&disks::under(&mounts, Path::new("/")))
+    {
+        let dir = dir.display();
+        warnings.insert(0, format!("{dir} is on the system disk; is its own disk mounted?"));
+    }
+    warnings
+}
+
+fn shared(fate: &str, names: &[&str]) -> String {
+    format!("{} share {fate}, so one failure takes them all", names.join(", "))
+}
+
+/// Each disk or server that several backends depend on, with their names.
+fn groups<'a>(
+    backends: &'a [Backend],
+    mounts: &MountTable,
+) -> impl Iterator<Item = (String, Vec<&'a str>)> {
     let mut groups: BTreeMap<String, Vec<&str>> = BTreeMap::new();
     for backend in backends {
-        let fate = match &backend.place {
-            Place::Directory(path) => disk_of(path).map(|disk| format!("one disk ({disk})")),
-            Place::Bucket(bucket) => Some(format!("one endpoint ({})", bucket.server())),
+        let fates = match &backend.place {
+            Place::Directory(path) => {
+                disks::under(mounts, path).iter().map(|disk| format!("one disk ({disk})")).collect()
+            }
+            Place::Bucket(bucket) => vec![format!("one endpoint ({})", bucket.server())],
         };
-        if let Some(fate) = fate {
-            groups.entry(fate).or_default().push(backend.name());
-        }
+        fates.into_iter().for_each(|fate| groups.entry(fate).or_default().push(backend.name()));
     }
-    let warn = |(fate, names): (String, Vec<&str>)| {
-        format!("{} share {fate}, so one failure takes them all", names.join(", "))
-    };
-    groups.into_iter().filter(|(_, names)| names.len() > 1).map(warn).collect()
-}
-
-/// The whole disk under a folder, as far as sysfs tells; otherwise its filesystem.
-fn disk_of(folder: &Path) -> Option<String> {
-    let device = folder.ancestors().find_map(|path| path.metadata().ok())?.dev();
-    let number = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
-    let Ok(mut node) = Path::new("/sys/dev/block").join(&number).canonicalize() else {
-        return Some(format!("device {number}"));
-    };
-    while let Some(lower) = only_device_under(&node) {
-        node = lower;
-    }
-    if node.join("partition").exists() {
-        node.pop();
-    }
-    Some(node.file_name()?.to_string_lossy().into_owned())
-}
-
-/// What an encrypted or logical volume is built on.
-fn only_device_under(node: &Path) -> Option<PathBuf> {
-    let mut devices = fs::read_dir(node.join("slaves")).ok()?.flatten();
-    let first = devices.next()?;
-    devices.next().is_none().then(|| first.path().canonicalize().ok())?
+    // The disks of one array all hold the same backends, which is said once.
+    let mut seen = BTreeSet::new();
+    groups.into_iter().filter(move |(_, names)| names.len() > 1 && seen.insert(names.clone()))
 }

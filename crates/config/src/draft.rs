@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use mendfs_volume::Geometry;
-use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, Value};
+use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, TableLike, Value};
 
 use crate::section::S3_KEYS;
 use crate::{Backend, Config, Error, check_distinct, paths, text};
@@ -25,7 +25,7 @@ impl Draft {
         check_distinct(backends)?;
         let path = paths::of_config(path)?;
         let content = format!(
-            "# Keep a copy of this file elsewhere: with it, any {data} backends bring back the volume.\n\n\
+            "# If this file is lost, `mendfs import` writes it again from any {data} backends.\n\n\
              # The index, the control socket and the log. It can be rebuilt from the backends.\n\
              state_dir = {state_dir}\n\n\
              # Read by `mendfs init`; afterwards the labels on the backends decide.\n\
@@ -75,6 +75,16 @@ impl Draft {
         });
     }
 
+    /// Makes `[code]` describe this geometry.
+    pub fn set_geometry(&mut self, geometry: Geometry) {
+        let code = self.document.entry("code").or_insert(toml_edit::table());
+        if let Some(code) = code.as_table_like_mut() {
+            put(code, "data", geometry.data() as i64);
+            put(code, "parity", geometry.parity() as i64);
+            put(code, "kind", geometry.kind().to_string());
+        }
+    }
+
     /// Drops a backend, if it is there.
     pub fn remove_backend(&mut self, name: &str) {
         self.edit_backends(|tables| tables.retain(|table| !is_named(table, name)));
@@ -115,14 +125,14 @@ fn is_named(table: &Table, name: &str) -> bool {
 }
 
 /// Sets a value, and keeps the comments above it and beside it.
-fn put(table: &mut Table, key: &str, text: String) {
-    let mut value = Value::from(text);
+fn put(table: &mut dyn TableLike, key: &str, value: impl Into<Value>) {
+    let mut value = value.into();
     match table.get_mut(key).and_then(Item::as_value_mut) {
         Some(old) => {
             *value.decor_mut() = old.decor().clone();
             *old = value;
         }
-        None => table[key] = value.into(),
+        None => drop(table.insert(key, value.into())),
     }
 }
 

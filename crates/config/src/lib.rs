@@ -11,8 +11,11 @@
 
 mod backend;
 mod config;
+mod disks;
 mod distinct;
 mod draft;
+mod mounts;
+mod naming;
 mod paths;
 mod probe;
 mod s3;
@@ -22,12 +25,17 @@ mod units;
 
 pub use backend::Backend;
 pub use config::Config;
-pub use distinct::{check_distinct, shared_fate};
+pub use distinct::{check_distinct, newcomer_fate, shared_fate};
 pub use draft::Draft;
+pub use mounts::{MountTable, Mounted};
+pub use naming::from_arguments;
 pub use paths::find;
 pub use probe::Probe;
 
 use std::path::{Path, PathBuf};
+
+const MAKE_ONE: &str =
+    "`mendfs init` makes a new volume, and `mendfs import` writes a config for an existing one";
 
 /// What is wrong, in one sentence that names the cause.
 #[derive(Debug, thiserror::Error)]
@@ -35,7 +43,7 @@ use std::path::{Path, PathBuf};
 pub enum Error {
     /// There is no config file in any of the usual places.
     #[error(
-        "no config file: looked for {}. Name one with -c, or make one with `mendfs init`",
+        "no config file: looked for {}. Name one with -c. {MAKE_ONE}",
         .0.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ")
     )]
     NotFound(Vec<PathBuf>),

@@ -22,6 +22,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "scrub",
             "gc",
             "metrics",
+            "notify",
             "backend",
         ],
     ),
@@ -29,6 +30,7 @@ const KEYS: &[(&str, &[&str])] = &[
     ("[scrub]", &["interval", "deep_interval", "rate_limit", "repair"]),
     ("[gc]", &["interval", "rewrite"]),
     ("[metrics]", &["listen"]),
+    ("[notify]", &["command"]),
     ("[[backend]]", &["name", "url", "capacity"]),
     ("[[backend]]", S3_KEYS),
 ];

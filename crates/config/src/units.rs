@@ -106,6 +106,14 @@ pub(crate) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, St
     Err(format!("{text:?} is not one of {}; did you mean {guess:?}?", names.join(", ")))
 }
 
+/// A line for the shell. An empty one is none.
+pub(crate) fn command(text: &str) -> Result<Option<String>, String> {
+    if text.contains('\0') {
+        return Err("a command cannot hold a NUL character".into());
+    }
+    Ok(Some(text.to_owned()).filter(|text| !text.is_empty()))
+}
+
 pub(crate) fn flag(text: &str) -> Result<bool, String> {
     match &*text.to_lowercase() {
         "true" | "yes" | "on" | "1" => Ok(true),

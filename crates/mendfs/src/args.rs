@@ -17,7 +17,7 @@ pub const EXIT_STATUSES: &str = "0 fine, 1 failed, 2 wrong usage or config. From
 )]
 pub struct Cli {
     /// The config file [default: $MENDFS_CONFIG, ./mendfs.toml, ~/.config/mendfs/mendfs.toml,
-    /// /etc/mendfs/mendfs.toml]
+    /// /etc/mendfs/mendfs.toml, that of the mount around the current folder]
     #[arg(short, long, global = true, display_order = 100, value_hint = ValueHint::FilePath)]
     pub config: Option<PathBuf>,
     #[command(subcommand)]
@@ -37,6 +37,8 @@ pub enum Verb {
     },
     /// Make a new volume
     Init(Init),
+    /// Write a config for an existing volume, from its backends
+    Import(Import),
     /// Mount the volume
     Mount(Mount),
     /// Unmount, and return once everything is durable
@@ -44,6 +46,8 @@ pub enum Verb {
     Umount(Umount),
     /// Show the volume's health and what to do next
     Status {
+        #[command(flatten)]
+        within: Within,
         /// Show what a running mount already knows, and send no request to the backends
         #[arg(long)]
         cached: bool,
@@ -52,6 +56,8 @@ pub enum Verb {
     },
     /// Look for damage now and repair it
     Scrub {
+        #[command(flatten)]
+        within: Within,
         /// Read every shard, which also finds corrupt ones
         #[arg(long)]
         deep: bool,
@@ -70,10 +76,14 @@ pub enum Verb {
     /// Check metadata and every shard, and change nothing
     Fsck {
         #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
         format: Format,
     },
     /// Reclaim the space of deleted and overwritten data now
     Gc {
+        #[command(flatten)]
+        within: Within,
         #[command(flatten)]
         format: Format,
         #[command(flatten)]
@@ -84,6 +94,8 @@ pub enum Verb {
         #[command(flatten)]
         backend: NewBackend,
         #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
         format: Format,
         #[command(flatten)]
         claim: Claim,
@@ -93,6 +105,8 @@ pub enum Verb {
         #[command(flatten)]
         backend: NewBackend,
         #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
         claim: Claim,
     },
     /// Move a backend's shards to the others and drop it
@@ -100,12 +114,19 @@ pub enum Verb {
         /// The backend's name
         name: String,
         #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
         format: Format,
         #[command(flatten)]
         claim: Claim,
     },
     /// Check FUSE, the config and each backend, and name the cause of what fails
-    Doctor,
+    Doctor {
+        #[command(flatten)]
+        within: Within,
+    },
+    /// Print a systemd unit that mounts the volume at boot, and stops before its disks go
+    Unit(Unit),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -139,9 +160,34 @@ fn parse_kind(text: &str) -> Result<Kind, String> {
     text.parse::<Kind>().map_err(|error| error.to_string())
 }
 
+#[derive(Args)]
+pub struct Import {
+    #[command(flatten)]
+    pub s3: S3,
+    /// The volume's folders or s3://BUCKET/PREFIX: all that there are, and at least K
+    #[arg(value_name = "[NAME=]URL", required = true, value_hint = ValueHint::DirPath)]
+    pub backends: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Unit {
+    /// The mount point
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dir: PathBuf,
+    /// Follow the volume and write nothing
+    #[arg(long)]
+    pub read_only: bool,
+    /// Let other users in
+    #[arg(long)]
+    pub allow_other: bool,
+    /// Options as in fstab, separated by commas
+    #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
+    pub options: Vec<String>,
+}
+
 #[derive(Args, Default)]
 pub struct Mount {
-    /// The mount point
+    /// The mount point, which is made if it is missing
     #[arg(value_hint = ValueHint::DirPath)]
     pub dir: PathBuf,
     /// Run in the background, and return once the mount serves
@@ -166,7 +212,7 @@ pub struct Mount {
 
 #[derive(Args, Default)]
 pub struct Umount {
-    /// The mount point
+    /// The mount point, or any path in the mount
     #[arg(value_hint = ValueHint::DirPath)]
     pub dir: PathBuf,
     /// Unmount even if it is in use; programs that still have files open get errors
@@ -196,6 +242,13 @@ pub struct S3 {
     /// The region of s3:// URLs
     #[arg(long)]
     pub region: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Within {
+    /// Any path in a running mount, to name its whole volume in place of a config
+    #[arg(value_hint = ValueHint::AnyPath)]
+    pub path: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -21,7 +21,8 @@ pub fn start(verb: &Verb) {
     let ours = match verb {
         Verb::Mount(_) => Level::INFO,
         // These report what the volume would warn of.
-        Verb::Status { .. } | Verb::Fsck { .. } | Verb::Doctor | Verb::Demo { .. } => Level::ERROR,
+        Verb::Status { .. } | Verb::Fsck { .. } | Verb::Doctor { .. } => Level::ERROR,
+        Verb::Demo { .. } | Verb::Import(_) => Level::ERROR,
         _ => Level::WARN,
     };
     let filter = ["MENDFS_LOG", "RUST_LOG"]

@@ -5,11 +5,15 @@ mod control;
 mod failure;
 mod folders;
 mod helper;
+mod locate;
+mod lockout;
 mod logging;
 mod monitor;
+mod notify;
 mod progress;
 mod report;
 mod signals;
+mod target;
 mod terminal;
 mod verbs;
 

@@ -2,7 +2,8 @@
 //! steer the terminal nor pose as a line of ours.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::ops::Range;
 
 use crate::failure::{Context, Result};
 
@@ -31,6 +32,43 @@ pub fn print_bytes(bytes: &[u8]) -> Result<()> {
 pub fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
     let text: String = lines.into_iter().map(|line| printable(line.as_ref()) + "\n").collect();
     print_bytes(text.as_bytes())
+}
+
+/// The terminal's code for it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tint {
+    Bold = 1,
+    Red = 31,
+    Green = 32,
+    Yellow = 33,
+}
+
+/// A line, some bytes of which may stand out.
+pub struct Line {
+    pub text: String,
+    pub accent: Option<(Range<usize>, Tint)>,
+}
+
+impl From<String> for Line {
+    fn from(text: String) -> Self {
+        Self { text, accent: None }
+    }
+}
+
+/// As [`print`], and in colour on a terminal, unless `NO_COLOR` is set.
+pub fn print_tinted(lines: &[Line]) -> Result<()> {
+    let colours = io::stdout().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|kind| kind != "dumb");
+    let paint = |Line { text, accent }: &Line| {
+        let (range, tint) = accent.clone().filter(|_| colours)?;
+        let parts = [text.get(..range.start)?, text.get(range.clone())?, text.get(range.end..)?];
+        let [before, word, after] = parts.map(printable);
+        Some(format!("{before}\x1b[{}m{word}\x1b[0m{after}", tint as u8))
+    };
+    let shown =
+        lines.iter().map(|line| paint(line).unwrap_or_else(|| printable(&line.text)) + "\n");
+    print_bytes(String::from_iter(shown).as_bytes())
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {

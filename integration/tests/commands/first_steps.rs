@@ -3,7 +3,7 @@
 use std::fs;
 
 use mendfs_integration::data::{self, MIB};
-use mendfs_integration::{Running, Signal, is_mounted, run, tool, wait_until};
+use mendfs_integration::{Running, Signal, TestVolume, is_mounted, run, tool, wait_until};
 
 use crate::Home;
 
@@ -52,7 +52,6 @@ fn six_names_make_a_volume_that_every_verb_finds() {
     let home = Home::new();
     let made = home.run("init a b c d e spare=deep/er/f").success();
     made.says("4+2").says("layered").says("requests").says("Next: mendfs mount");
-    fs::create_dir(home.path("mnt")).unwrap();
     home.run("mount -d mnt").success();
     fs::write(home.path("mnt/file"), data::bytes(1, MIB)).unwrap();
     home.run("status").success().says("healthy").says("any 2 backends may fail").says("spare");
@@ -65,6 +64,29 @@ fn six_names_make_a_volume_that_every_verb_finds() {
 }
 
 #[test]
+fn init_names_the_disks_and_shows_the_other_choices() {
+    let home = Home::new();
+    let disks = [10, 9, 8, 7, 6, 5, 4, 3].map(|number| format!("disk{number}/mendfs")).join(" ");
+    let made = home.run(&format!("init {disks} ./-red/data blue/data")).success();
+    made.says("4+2").says("usable space").says("any 2 may be lost").says("--data 8 --parity 2");
+    let status = home.run("status --json").success().json();
+    let names = [0, 7, 8, 9].map(|index| status["backends"][index]["name"].as_str().unwrap());
+    assert_eq!(names, ["disk10", "disk3", "red", "blue"]);
+}
+
+#[test]
+fn an_edited_code_table_draws_a_warning() {
+    let volume = TestVolume::builder(4, 2).configure();
+    volume.run(&["init", "--data", "3", "--parity", "3"]).success();
+    assert_eq!(volume.run(&["status"]).success().stderr, "");
+    volume.edit_config(|text| text.replace("data = 3\n", ""));
+    assert_eq!(volume.run(&["status"]).success().stderr, "");
+    volume.edit_config(|text| text.replace("\"base\"", "\"layered\""));
+    volume.run(&["status"]).success().says("the volume is 3+3 base");
+    volume.run(&["mount", "-d", "mnt"]).success().says("the volume is 3+3 base");
+}
+
+#[test]
 fn a_refused_init_says_what_to_do_and_changes_nothing() {
     let home = Home::new();
     home.run("-c taken.toml init --data 2 --parity 1 t1 t2 t3").success();
@@ -72,7 +94,7 @@ fn a_refused_init_says_what_to_do_and_changes_nothing() {
     std::os::unix::fs::symlink("a", home.path("link")).unwrap();
     let before = home.entries();
     for (line, status, words) in [
-        ("init", 2, "mendfs init URL"),
+        ("init", 2, "name the backends"),
         ("init a b c d", 2, "--data 2 --parity 2"),
         ("init --data 40 a b c d e f", 2, "nearest"),
         ("init --parity 0 a b c d e f", 2, "nearest"),
@@ -115,7 +137,7 @@ fn doctor_goes_on_after_a_fault() {
     home.run("init a b c d e f").success();
     home.run("doctor").success().says("FUSE").says("latency").says("warning");
     fs::rename(home.path("b"), home.path("moved")).unwrap();
-    home.run("doctor").exits(1).says("FAILED   disk2").says("ok       disk6").says("degraded");
+    home.run("doctor").exits(1).says("FAILED   b:").says("ok       f:").says("degraded");
     assert!(!home.path("b").exists());
 }
 
@@ -124,7 +146,8 @@ fn the_man_page_and_the_completions_cover_every_verb() {
     let home = Home::new();
     let page = home.run("man").success().stdout;
     let script = home.run("completions bash").success().stdout;
-    let verbs = "demo init mount umount status scrub inspect fsck gc replace add remove doctor";
+    let verbs =
+        "demo init import mount umount status scrub inspect fsck gc replace add remove doctor unit";
     for verb in verbs.split(' ') {
         assert!(page.contains(&format!(".SS {verb}\n")), "{verb}");
     }

@@ -3,6 +3,7 @@
 
 mod first_steps;
 mod mounting;
+mod screen;
 mod upkeep;
 
 use std::path::{Path, PathBuf};
@@ -26,8 +27,12 @@ impl Home {
 
     /// The line is split at spaces.
     fn command(&self, line: &str) -> Command {
+        self.command_in(self.0.path(), line)
+    }
+
+    fn command_in(&self, dir: &Path, line: &str) -> Command {
         let mut command = mendfs();
-        command.args(line.split_whitespace()).current_dir(self.0.path()).env("HOME", self.0.path());
+        command.args(line.split_whitespace()).current_dir(dir).env("HOME", self.0.path());
         command.env_remove("XDG_CONFIG_HOME").env_remove("XDG_STATE_HOME");
         command
     }

@@ -18,7 +18,7 @@ fn a_refused_mount_says_why_in_the_foreground_and_in_the_background() {
     let mut volume = TestVolume::folders(4, 2);
     for mode in [&["mount"][..], &["mount", "-d"]] {
         let mount = |rest: &[&str]| volume.run(&[mode, rest].concat());
-        mount(&["absent"]).exits(2).says("mkdir");
+        mount(&["state"]).exits(2).says("would hide");
         mount(&["mendfs.toml"]).exits(2).says("not a folder");
         mount(&["b0"]).exits(2).says("would hide");
         mount(&["mnt", "-o", "nosiud"]).exits(2).says("nosiud");
@@ -34,6 +34,43 @@ fn a_refused_mount_says_why_in_the_foreground_and_in_the_background() {
 
     volume.backends.iter().for_each(|backend| backend.take_away());
     volume.run(&["mount", "-d", "mnt"]).exits(1).says("b0");
+    assert!(!is_mounted(&volume.mountpoint()));
+    volume.run(&["mount", "-d", "new/folder"]).exits(1);
+    assert!(!volume.root().join("new").exists());
+}
+
+#[test]
+fn a_mount_over_files_says_that_it_hides_them() {
+    let volume = TestVolume::folders(2, 1);
+    fs::write(volume.path("thesis"), "mine").unwrap();
+    volume.run(&["mount", "-d", "mnt"]).success().says("not empty").says("thesis");
+    volume.run(&["umount", "mnt"]).success();
+    assert_eq!(fs::read(volume.path("thesis")).unwrap(), b"mine");
+}
+
+#[test]
+fn every_verb_finds_a_mount_from_a_path_in_it() {
+    let (home, volume) = (Home::new(), TestVolume::folders(2, 1));
+    volume.run(&["mount", "-d", "mnt"]).success();
+    fs::create_dir(volume.path("photos")).unwrap();
+    symlink(volume.path("photos"), home.path("link")).unwrap();
+    let inside = |line: &str| home.command_in(&volume.path("photos"), line);
+    for verb in ["status", "scrub", "fsck", "gc", "doctor"] {
+        run(&mut inside(verb)).success();
+        home.run(&format!("{verb} link")).success();
+        home.run(&format!("{verb} .")).exits(2).says("not in a mendfs mount");
+    }
+    home.run("add extra ./extra link").success();
+    run(&mut inside("remove extra")).success();
+
+    // A config that the search finds comes before the current folder, and after a path.
+    let other = ".config/mendfs/mendfs.toml";
+    home.run(&format!("-c {other} init --data 2 --parity 2 a b c d")).success();
+    assert_eq!(run(&mut inside("status --json")).says("add the path").json()["parity"], 2);
+    assert_eq!(run(&mut inside("status . --json")).json()["parity"], 1);
+    home.run(&format!("-c {other} status link")).exits(2).says("only one");
+
+    run(&mut inside("umount .")).success();
     assert!(!is_mounted(&volume.mountpoint()));
 }
 

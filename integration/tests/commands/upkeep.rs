@@ -1,6 +1,7 @@
 //! status, inspect, scrub, gc, replace, add and remove, mounted and not.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 
 use mendfs_integration::data::{self, MIB};
 use mendfs_integration::{Running, Signal, TestVolume, mendfs, run, wait_until};
@@ -90,10 +91,10 @@ fn the_command_that_status_suggests_mends_the_volume() {
         let status = volume.run(&["status", "--json"]).exits(3).json();
         assert_eq!(status["next"][0]["command"], "mendfs replace b3 NEW_URL");
 
-        let report = volume.run(&["replace", "b3", "new/disk", "--json"]).success().json();
+        let report = volume.run(&["replace", "b3", "./new-disk", "--json"]).success().json();
         assert_eq!(report["repaired_shards"], volume.stripes("dir/file").len());
         let config = config_text(&volume);
-        assert!(config.contains("new/disk") && config.contains("# my comment"), "{config}");
+        assert!(config.contains("/new-disk") && config.contains("# my comment"), "{config}");
         let status = volume.run(&["status"]).success();
         assert_eq!(status.stdout.contains("Reed-Solomon"), mounted);
         volume.run(&["fsck"]).success();
@@ -104,7 +105,7 @@ fn the_command_that_status_suggests_mends_the_volume() {
 fn the_pool_grows_and_shrinks() {
     for mounted in [false, true] {
         let mut volume = holding_a_file(mounted);
-        volume.run(&["add", "extra", "extra"]).success();
+        volume.run(&["add", "extra", "./extra"]).success();
         assert_eq!(volume.backend_state("extra"), "online");
         volume.run(&["remove", "b2"]).success().says("removed b2");
         assert!(!config_text(&volume).contains("b2\""));
@@ -126,12 +127,22 @@ fn a_refused_change_to_the_pool_changes_nothing() {
     for mounted in [false, true] {
         let volume = holding_a_file(mounted);
         let before = config_text(&volume);
+        symlink("b1", volume.root().join("to-b1")).unwrap();
+        symlink("new/mendfs", volume.root().join("dangling")).unwrap();
         for (line, status, words) in [
-            ("replace b9 new", 2, "b0, b1"),
-            ("replace b0 b1", 2, "same"),
-            ("replace b0 mendfs.toml/new", 1, "mendfs.toml"),
-            ("add b0 new", 2, "replace"),
-            ("add extra b1", 2, "same"),
+            ("replace b9 ./new", 2, "b0, b1"),
+            ("replace b0 ./b1", 2, "same"),
+            ("replace b0 mendfs.toml/new", 2, "mendfs.toml"),
+            ("add b0 ./new", 2, "replace"),
+            ("add extra ./b1", 2, "same"),
+            ("replace b0 NEW_URL", 2, "not a path"),
+            ("add extra new", 2, "begin with ./"),
+            ("add extra new/mendfs", 2, "does not exist"),
+            ("add extra ./dangling", 2, "does not exist"),
+            ("add extra b1/inner", 2, "inside backend b1"),
+            ("replace b0 b0/inner", 2, "inside backend b0"),
+            ("add extra to-b1/shards/inner", 2, "inside backend b1"),
+            ("add extra state/inner", 2, "state directory"),
             ("remove b9", 2, "b0, b1"),
             ("remove b0", 2, "6"),
         ] {
@@ -141,6 +152,22 @@ fn a_refused_change_to_the_pool_changes_nothing() {
         }
         volume.run(&["status"]).success();
     }
+}
+
+#[test]
+fn a_volume_is_not_stored_inside_itself() {
+    let mut volume = TestVolume::folders(2, 1);
+    volume.mount();
+    let before = config_text(&volume);
+    fs::create_dir(volume.path("inside")).unwrap();
+    symlink("mnt/inside", volume.root().join("link")).unwrap();
+    symlink(volume.root(), volume.path("out")).unwrap();
+    for target in ["./mnt", "mnt/inside", "mnt/new", "./link", "link/new", "mnt/out/new"] {
+        volume.run(&["add", "extra", target]).exits(2).says("inside itself");
+        volume.run(&["replace", "b0", target]).exits(2).says("inside itself");
+    }
+    assert_eq!(config_text(&volume), before);
+    volume.run(&["add", "extra", "./extra"]).success().says("b2, extra share one disk");
 }
 
 #[test]
@@ -171,7 +198,7 @@ fn a_mount_finishes_what_a_client_that_left_had_asked_for() {
     replace.kill();
     wait_until("it is rebuilt", || volume.json(&["status", "--cached"])["health"] == "healthy");
 
-    volume.run(&["add", "extra", "extra"]).success();
+    volume.run(&["add", "extra", "./extra"]).success();
     let mut remove = volume.start(&["remove", "b1"]);
     wait_until("it is draining", || !remove.stderr().is_empty() || remove.has_ended());
     remove.kill();

@@ -198,7 +198,7 @@ fn the_old_backend_coming_back_does_no_harm() {
 fn a_wrong_replacement_is_refused_and_changes_nothing() {
     let (volume, stranger) = (TestVolume::folders(4, 2), TestVolume::folders(2, 1));
     let config = config_text(&volume);
-    volume.run(&["replace", "b9", "new"]).exits(2).says("no backend is named b9");
+    volume.run(&["replace", "b9", "./new"]).exits(2).says("no backend is named b9");
     volume.run(&["replace", "b0", &volume.backends[1].url()]).exits(2).says("same folder");
     volume.run(&["replace", "b0", &stranger.backends[0].url()]).exits(2).says("volume");
     assert_eq!(config_text(&volume), config);

@@ -12,6 +12,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use super::protocol::NewBackend;
 use crate::failure::{Context, Failure, Result};
 use crate::folders::NewFolders;
+use crate::target;
 
 pub struct Pool {
     volume: Volume,
@@ -75,6 +76,8 @@ impl Pool {
     ) -> Result<()> {
         let _editing = self.settled().await;
         let before = Draft::open(&self.config_path)?;
+        // Before anything here touches the path, which may lead into this process's own mount.
+        target::check_place(&before.config()?, &new.written)?;
         let mut after = Draft::open(&self.config_path)?;
         after.set_backend(&new.written);
         after.config()?;

@@ -8,6 +8,8 @@ use serde::Serialize;
 
 use super::words::{is_out_of_reach, names};
 
+/// A bare word, which `replace` refuses, so advice that is pasted as it stands does no harm.
+const PLACEHOLDER: &str = "NEW_URL";
 /// Less than one part in this many is free.
 const NEARLY_FULL: u64 = 50;
 
@@ -28,8 +30,16 @@ impl Invocation {
         Self(format!("mendfs -c {}", quote(&config.path.to_string_lossy())))
     }
 
+    /// For a verb and its flags.
     pub fn command(&self, words: &[&str]) -> String {
-        words.iter().fold(self.0.clone(), |line, word| line + " " + &quote(word))
+        self.command_on(words, &[])
+    }
+
+    /// The same with names or paths, which may look like flags.
+    pub fn command_on(&self, words: &[&str], operands: &[&str]) -> String {
+        let fence = operands.iter().any(|operand| operand.starts_with('-')).then_some(&"--");
+        let words = words.iter().chain(fence).chain(operands);
+        words.fold(self.0.clone(), |line, word| line + " " + &quote(word))
     }
 }
 
@@ -45,10 +55,10 @@ pub struct Step {
 }
 
 /// The most urgent comes first.
-pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
+pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
     let mut steps = Vec::new();
-    let mut advise = |why: &str, words: &[&str]| {
-        steps.push(Step { why: why.to_owned(), command: invocation.command(words) });
+    let mut advise = |why: &str, words: &[&str], operands: &[&str]| {
+        steps.push(Step { why: why.to_owned(), command: invocation.command_on(words, operands) });
     };
     let offline = names(status, BackendState::Offline);
     let idle = status.repair.is_none();
@@ -56,40 +66,49 @@ pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
     if is_out_of_reach(status) {
         let why = "Bring offline backends back: too few are left to rebuild the others from. To \
                    see what ails them:";
-        advise(why, &["doctor"]);
+        advise(why, &["doctor"], &[]);
     } else {
         for name in &offline {
             let why = format!(
                 "Bring {name} back, and a mount catches it up by itself. If it is gone for good, \
-                 put an empty backend in its place:"
+                 put an empty folder or bucket in its place, and name that for {PLACEHOLDER}:"
             );
-            advise(&why, &["replace", name, "NEW_URL"]);
+            advise(&why, &["replace"], &[name, PLACEHOLDER]);
         }
     }
     if status.health == Health::DataLost {
         let why = "Delete the lost files, or restore them from a backup. Then check the rest:";
-        advise(why, &["fsck"]);
+        advise(why, &["fsck"], &[]);
     }
     let full = names(status, BackendState::Full);
     if !full.is_empty() || status.space.free_bytes < status.space.total_bytes / NEARLY_FULL {
-        advise("The backends are full, or nearly. Add one, or delete files and then:", &["gc"]);
+        advise(
+            "The backends are full, or nearly. Add one, or delete files and then:",
+            &["gc"],
+            &[],
+        );
     }
     let slow = names(status, BackendState::Slow);
     if !slow.is_empty() {
         advise(
             &format!("Reads go round {} for now. To find the cause:", slow.join(", ")),
             &["doctor"],
+            &[],
         );
     }
     for name in names(status, BackendState::Draining).into_iter().filter(|_| idle) {
-        advise(&format!("The removal of {name} was interrupted. To finish it:"), &["remove", name]);
+        advise(
+            &format!("The removal of {name} was interrupted. To finish it:"),
+            &["remove"],
+            &[name],
+        );
     }
     for backend in status.backends.iter().filter(|backend| backend.state == BackendState::Unused) {
         let why = format!(
             "{} is in the config but not in the volume. Delete it there, or:",
             backend.name
         );
-        advise(&why, &["add", &backend.name, &backend.url]);
+        advise(&why, &["add"], &[&backend.name, &backend.url]);
     }
     let mendable = (status.backends.iter())
         .any(|backend| backend.missing_shards > 0 && backend.state == BackendState::Online);
@@ -98,11 +117,16 @@ pub fn steps(status: &Status, invocation: &Invocation) -> Vec<Step> {
         && full.is_empty()
         && slow.is_empty();
     if idle && (mendable || unexplained) && status.health != Health::DataLost {
-        advise("A mount mends what is missing at its next scrub. To do it now:", &["scrub"]);
+        advise("A mount mends what is missing at its next scrub. To do it now:", &["scrub"], &[]);
     }
     if status.health == Health::ReadOnly && offline.is_empty() && full.is_empty() {
-        let why = "If another host has taken the volume, unmount it here. To take it back:";
-        advise(why, &["mount", "--force", "DIR"]);
+        if let Some(dir) = mount_point {
+            advise("If another host has taken the volume, unmount it here:", &["umount"], &[dir]);
+            advise("Then, to take it back:", &["mount", "-d", "--force"], &[dir]);
+        } else {
+            let why = "If another host has taken the volume, this takes it back:";
+            advise(why, &["scrub", "--force"], &[]);
+        }
     }
     steps
 }

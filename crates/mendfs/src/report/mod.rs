@@ -1,12 +1,16 @@
 //! What the volume reports, put into words. Lines are made safe where they are shown.
 
 mod advice;
+mod creation;
 mod overview;
 mod results;
+mod screen;
 mod table;
 pub mod words;
 
 pub use advice::{Invocation, quote};
+pub use creation::creation;
 pub use overview::Overview;
-pub use results::{creation, fsck, gc, inspection, removal, scrub};
+pub use results::{fsck, gc, inspection, removal, scrub};
+pub use screen::screen;
 pub use table::Table;

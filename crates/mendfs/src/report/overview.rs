@@ -20,7 +20,7 @@ pub struct Overview {
 
 impl Overview {
     pub fn new(StatusReply { status, mount_point }: StatusReply, invocation: &Invocation) -> Self {
-        Self { next: steps(&status, invocation), status, mount_point }
+        Self { next: steps(&status, mount_point.as_deref(), invocation), status, mount_point }
     }
 
     /// Each under its label.
@@ -109,32 +109,5 @@ impl Overview {
             shown.push(format!("and {} more, which fsck lists", lost.len() - shown.len()));
         }
         shown
-    }
-
-    pub fn lines(&self) -> Vec<String> {
-        let facts = std::iter::once(("health", words::health(&self.status))).chain(self.facts());
-        let mut lines: Vec<_> = facts.map(|(label, text)| format!("{label:>8}: {text}")).collect();
-        lines.push(String::new());
-        lines.extend(self.backends().lines());
-        let mut section = |title: &str, items: Vec<String>| {
-            if !items.is_empty() {
-                lines.extend([String::new(), title.to_owned()]);
-                lines.extend(items.iter().map(|item| format!("  {item}")));
-            }
-        };
-        section("errors:", self.details());
-        section("lost files:", self.lost_files());
-        let steps =
-            self.next.iter().flat_map(|step| [step.why.clone(), format!("  {}", step.command)]);
-        section("next:", steps.collect());
-        if self.next.is_empty() {
-            let waiting = self.status.repair.is_some();
-            lines.push(String::new());
-            lines.push(format!(
-                "next: {}",
-                if waiting { "wait for the repair" } else { "nothing to do" }
-            ));
-        }
-        lines
     }
 }

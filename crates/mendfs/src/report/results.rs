@@ -1,7 +1,6 @@
 //! What each verb says when it is done.
 
-use mendfs_code::Code;
-use mendfs_volume::{FsckReport, GcReport, Geometry, Health, Inspection, Kind, ScrubReport};
+use mendfs_volume::{FsckReport, GcReport, Health, Inspection, ScrubReport};
 
 use super::advice::Invocation;
 use super::table::Table;
@@ -95,60 +94,4 @@ pub fn inspection(file: &Inspection) -> Vec<String> {
         lines.extend(Table { headings, figures: 0..2, rows: rows.collect() }.lines());
     }
     lines
-}
-
-/// The new volume, and what its code costs beside the others.
-pub fn creation(geometry: Geometry, backends: usize) -> Vec<String> {
-    let (data, parity) = (geometry.data(), geometry.parity());
-    let overhead = geometry.shards() as f64 / data as f64;
-    let mut rows = Vec::new();
-    for kind in [Kind::Base, Kind::Layered] {
-        if let Ok(other) = Geometry::new(data, parity, kind) {
-            let (shards, requests) = repair_cost(other);
-            let name = format!("{kind}{}", if kind == geometry.kind() { " (chosen)" } else { "" });
-            rows.push(vec![name, format!("{shards:.2}"), format!("{requests:.1}")]);
-        }
-    }
-    rows.push(vec!["Reed-Solomon".to_owned(), format!("{data}.00"), format!("{data}.0")]);
-    let mut lines = vec![
-        format!(
-            "Made a {geometry} volume on {backends} backends. Any {parity} may be lost, and files \
-             take {overhead:.2} times their size."
-        ),
-        "Rebuilding a backend costs, for each of its shards:".to_owned(),
-    ];
-    lines.extend(
-        Table { headings: &["Code", "Shards read", "Requests"], figures: 1..3, rows }.lines(),
-    );
-    lines
-}
-
-/// Shards read and requests sent to rebuild one shard, averaged over all roles.
-fn repair_cost(geometry: Geometry) -> (f64, f64) {
-    let code = Code::new(geometry);
-    let (mut symbols, mut requests) = (0, 0);
-    for lost in 0..geometry.shards() {
-        if let Some(plan) = code.repair_plan(lost) {
-            symbols += plan.inputs().len();
-            requests += (0..geometry.shards()).map(|helper| plan.runs(helper).len()).sum::<usize>();
-        } else {
-            symbols += geometry.data() * geometry.alpha();
-            requests += geometry.data();
-        }
-    }
-    let roles = geometry.shards() as f64;
-    (symbols as f64 / geometry.alpha() as f64 / roles, requests as f64 / roles)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_costs_are_those_of_the_code() {
-        let cost = |data, parity, kind| repair_cost(Geometry::new(data, parity, kind).unwrap());
-        assert_eq!(cost(4, 2, Kind::Base), (3.0, 5.5));
-        assert_eq!(cost(4, 2, Kind::Layered).0, 2.5);
-        assert_eq!(cost(8, 4, Kind::Base).0, 4.5);
-    }
 }

@@ -1,13 +1,15 @@
 //! `init`: a new volume, or on failure everything as it was.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use futures::future::join_all;
 use mendfs_config::{Backend, Config, Draft};
 use mendfs_volume::{Geometry, Kind, Volume};
 
+use super::import;
 use crate::args::Init;
-use crate::failure::{Context, Failure, Result};
+use crate::failure::{Context, Exit, Failure, Result};
 use crate::folders::NewFolders;
 use crate::report::{self, Invocation};
 use crate::signals::StopSignals;
@@ -21,10 +23,41 @@ pub async fn run(given: Option<&Path>, init: &Init) -> Result<()> {
     let _uninterrupted = StopSignals::catch()?;
     let (config, geometry) = create(given, init).await?;
     mendfs_config::shared_fate(&config.backends).iter().for_each(terminal::warn);
-    let mut lines = report::creation(geometry, config.backends.len());
+    let names: Vec<_> = config.backends.iter().map(Backend::name).collect();
+    let status = import::look_at(&config.backends).await.ok();
+    let mut lines = report::creation(geometry, &names, status.as_ref());
+    lines.push(String::new());
     lines.push(format!("The config is {}. Keep a copy on another host.", config.path.display()));
-    lines.push(format!("Next: {}", Invocation::of(&config).command(&["mount", "-d", "DIR"])));
+    lines.push(next_step(&config));
     terminal::print(lines)
+}
+
+/// How to mount a volume that has no mount point yet.
+pub fn next_step(config: &Config) -> String {
+    let is_free = |dir: &PathBuf| match dir.read_dir() {
+        Ok(mut entries) => entries.next().is_none() && mendfs_fuse::mount_source(dir).is_none(),
+        Err(error) => error.kind() == ErrorKind::NotFound,
+    };
+    let home = std::env::home_dir().unwrap_or_else(|| "/mnt".into());
+    let names = ["pool".to_owned()].into_iter().chain((2..10).map(|n| format!("pool{n}")));
+    let dir = names.map(|name| home.join(name)).find(is_free).unwrap_or("pool".into());
+    let dir = dir.to_string_lossy();
+    format!("Next: {}", Invocation::of(config).command_on(&["mount", "-d"], &[&dir]))
+}
+
+/// A warning, if someone has edited `[code]` in the hope of changing the volume.
+pub fn edited_code(config: &Config, actual: Geometry) -> Option<String> {
+    config.contradicts(actual).then(|| {
+        format!(
+            "[code] in {} says {}, but the volume is {actual}, and editing the file does not \
+             change that; put back data = {}, parity = {} and kind = \"{}\"",
+            config.path.display(),
+            config.geometry,
+            actual.data(),
+            actual.parity(),
+            actual.kind()
+        )
+    })
 }
 
 pub async fn create(given: Option<&Path>, init: &Init) -> Result<(Config, Geometry)> {
@@ -63,9 +96,20 @@ pub async fn create(given: Option<&Path>, init: &Init) -> Result<(Config, Geomet
         if draft.is_some() {
             std::fs::remove_file(&config.path).context(format!("{error}; and the config stays"))?;
         }
-        return Err(error.into());
+        let mut failure = Failure::from(error);
+        if draft.is_some() && failure.exit == Exit::Usage {
+            failure.message.extend(import::suggestion(given, init, &config.backends).await);
+        }
+        return Err(failure);
     }
     folders.keep();
+    if config.contradicts(geometry) {
+        let edited = Draft::open(&config.path).and_then(|mut draft| {
+            draft.set_geometry(geometry);
+            draft.save()
+        });
+        edited.unwrap_or_else(|error| terminal::warn(format!("[code] is out of date: {error}")));
+    }
     Ok((config, geometry))
 }
 
@@ -76,35 +120,31 @@ fn existing_config(given: Option<&Path>, init: &Init) -> Result<Config> {
         ));
     }
     mendfs_config::find(given).map_err(|error| {
-        Failure::usage(format!("{error}\nTo write a config, name the backends: mendfs init URL..."))
+        Failure::usage(format!("{error}\nTo write a config, name the backends after `mendfs init`, as paths or s3:// URLs."))
     })?;
     super::load(given)
 }
 
-fn new_config(given: Option<&Path>, init: &Init) -> Result<Draft> {
+/// Where a new config goes. Nothing may be there yet.
+pub fn vacant_path(given: Option<&Path>, otherwise: &str) -> Result<PathBuf> {
     let from_environment = || std::env::var_os("MENDFS_CONFIG").filter(|path| !path.is_empty());
     let path = given.map(Into::into).or_else(from_environment);
     let path = path.map_or_else(|| PathBuf::from("mendfs.toml"), PathBuf::from);
     let path = std::path::absolute(&path).context(path.display())?;
     if path.symlink_metadata().is_ok() {
         return Err(Failure::usage(format!(
-            "{} already exists; give no URLs to use its backends, or name a new file with -c",
+            "{} already exists; {otherwise}, or name a new file with -c",
             path.display()
         )));
     }
+    Ok(path)
+}
+
+fn new_config(given: Option<&Path>, init: &Init) -> Result<Draft> {
+    let path = vacant_path(given, "give no URLs to use its backends")?;
     let (endpoint, region) = (init.s3.endpoint.as_deref(), init.s3.region.as_deref());
-    let mut backends = Vec::new();
-    for (argument, number) in init.backends.iter().zip(1..) {
-        let kind = if argument.starts_with("s3://") { "bucket" } else { "disk" };
-        backends.push(Backend::from_argument(
-            argument,
-            &format!("{kind}{number}"),
-            endpoint,
-            region,
-        )?);
-    }
+    let backends = mendfs_config::from_arguments(&init.backends, endpoint, region)?;
     let geometry = choose_geometry(init, None, backends.len())?;
-    mendfs_config::check_distinct(&backends)?;
     Ok(Draft::new(&path, geometry, &backends)?)
 }
 

@@ -10,9 +10,11 @@ use mendfs_volume::{Access, Error, Health, Volume};
 use sd_notify::NotifyState;
 use tokio::time::{sleep, timeout};
 
-use super::daemon;
+use super::{daemon, init, mountpoint};
 use crate::control::{Address, Host, Listener, Reached, Server, Stage, reach};
 use crate::failure::{Exit, Failure, Result};
+use crate::folders::NewFolders;
+use crate::notify::Notifier;
 use crate::progress::{Meter, TICK, watch};
 use crate::report::{Invocation, words};
 use crate::signals::StopSignals;
@@ -30,12 +32,17 @@ pub async fn run(given: Option<&Path>, mut args: args::Mount) -> Result<Exit> {
     if args.detached {
         daemon::leave_terminal();
     }
-    let prepared = prepare(given, &mut args);
+    let mut folders = NewFolders::default();
+    let prepared = prepare(given, &mut args, &mut folders);
     if args.daemon {
         daemon::spawn(&prepared?, &args).await?.warnings.iter().for_each(terminal::warn);
+        folders.keep();
         return Ok(Exit::Fine);
     }
     let started = async { Session::start(&prepared?, &args).await }.await;
+    if started.is_ok() {
+        folders.keep();
+    }
     if args.detached {
         daemon::report(started.as_ref().map(|session| &session.warnings));
     }
@@ -46,24 +53,12 @@ pub async fn run(given: Option<&Path>, mut args: args::Mount) -> Result<Exit> {
     served.map(|()| Exit::Fine)
 }
 
-/// The checks that come before anything is changed.
-fn prepare(given: Option<&Path>, args: &mut args::Mount) -> Result<Config> {
+/// The checks that come before the volume is touched.
+fn prepare(given: Option<&Path>, args: &mut args::Mount, made: &mut NewFolders) -> Result<Config> {
     helper::apply_options(args)?;
     let config = super::load(given)?;
     config.locations()?;
-    args.dir = mendfs_fuse::prepare(&args.dir)?;
-    // The mount would wait for itself, for ever.
-    let folders = config.backends.iter().filter_map(|backend| backend.directory());
-    for needed in folders.chain([config.options.state_dir.as_path(), &config.path]) {
-        let real = needed.ancestors().find_map(|part| part.canonicalize().ok());
-        if needed.starts_with(&args.dir) || real.is_some_and(|real| real.starts_with(&args.dir)) {
-            return Err(Failure::usage(format!(
-                "a mount at {} would hide {}, which it needs; choose another mount point",
-                args.dir.display(),
-                needed.display()
-            )));
-        }
-    }
+    args.dir = mountpoint::prepare(&config, &args.dir, made)?;
     Ok(config)
 }
 
@@ -72,6 +67,7 @@ struct Session {
     mount: Mount,
     server: Server,
     signals: StopSignals,
+    notifier: Option<Notifier>,
     warnings: Vec<String>,
 }
 
@@ -82,6 +78,7 @@ impl Session {
             opened = open(config, args) => opened?,
             () = signals.received() => return Err(Failure::new("interrupted before it was mounted")),
         };
+        let mut warnings = Vec::from_iter(mountpoint::covered_files(&args.dir));
         let mut options = MountOptions::default();
         options.read_only = args.read_only;
         options.allow_other = args.allow_other;
@@ -100,7 +97,10 @@ impl Session {
         let server = Server::start(listener, host.clone());
 
         let invocation = Invocation::of(config);
-        let mut warnings = Vec::from_iter(health_warning(&host.volume, &invocation));
+        warnings.extend(init::edited_code(config, host.volume.geometry()));
+        warnings.extend(health_warning(&host.volume, &invocation));
+        // A follower shares its config with the writer, which tells of the same changes.
+        let notifier = if args.read_only { None } else { Notifier::start(config, host.clone()) };
         if let Some(address) = config.metrics_listen {
             warnings
                 .extend(monitor::start(address, host.clone(), Invocation::anywhere(config)).await);
@@ -108,7 +108,7 @@ impl Session {
         tracing::info!("mounted {} at {}", host.volume.geometry(), args.dir.display());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
-        Ok(Self { host, mount, server, signals, warnings })
+        Ok(Self { host, mount, server, signals, notifier, warnings })
     }
 
     async fn serve(mut self) -> Result<()> {
@@ -119,6 +119,7 @@ impl Session {
             () = self.signals.received() => true,
         };
         notify(&[NotifyState::Stopping]);
+        drop(self.notifier);
         tracing::info!("unmounting");
         if signalled && let Err(failure) = show_saving(host, host.detach()).await {
             tracing::warn!("{}", failure.message);

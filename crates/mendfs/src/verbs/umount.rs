@@ -10,15 +10,19 @@ use tokio::time::timeout;
 use crate::args::Umount;
 use crate::control::{Address, Connection};
 use crate::failure::{Context, Failure, Result};
-use crate::terminal;
+use crate::report::quote;
+use crate::{locate, lockout, terminal};
 
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
 
 pub async fn run(given: Option<&Path>, args: &Umount) -> Result<()> {
     let dir = resolve(&args.dir)?;
+    let fallback = mendfs_config::find(given).ok().and_then(|path| std::path::absolute(path).ok());
+    // A process that stands in the mount keeps it busy.
+    let _ = std::env::set_current_dir("/");
     let source = mendfs_fuse::mount_source(&dir).map(PathBuf::from);
     // Where nothing is mounted any more, a process may still be saving.
-    let configs = source.iter().cloned().chain(mendfs_config::find(given).ok());
+    let configs = source.iter().cloned().chain(fallback);
     let mut obstacle = None;
     for config in configs {
         match find_host(&config, &dir).await {
@@ -41,7 +45,7 @@ pub async fn run(given: Option<&Path>, args: &Umount) -> Result<()> {
         "cannot reach the process that serves {dir}: {}\n`fusermount3 -u {dir}` unmounts it \
          without waiting; the process then saves everything and ends.",
         obstacle.as_deref().unwrap_or("its control socket is gone from the state directory"),
-        dir = dir.display(),
+        dir = quote(&dir.to_string_lossy()),
     )))
 }
 
@@ -51,15 +55,20 @@ fn resolve(dir: &Path) -> Result<PathBuf> {
     let beside = || Some(dir.parent()?.canonicalize().ok()?.join(dir.file_name()?));
     Ok(match beside() {
         Some(path) if mendfs_fuse::mount_source(&path).is_some() => path,
-        _ => dir.canonicalize().unwrap_or(dir),
+        _ => match locate::mount_around(&dir) {
+            Some((mount, _)) => mount.point,
+            None => dir.canonicalize().unwrap_or(dir),
+        },
     })
 }
 
 async fn find_host(config: &Path, dir: &Path) -> Result<Option<Connection>> {
-    let state_dir = Config::load(config)?.options.state_dir;
-    for address in [Address::follower(&state_dir, dir), Address::writer(&state_dir)] {
+    let config = Config::load(config).map_err(|error| lockout::explain(config, error))?;
+    let state_dir = &config.options.state_dir;
+    for address in [Address::follower(state_dir, dir), Address::writer(state_dir)] {
         let answer = timeout(ANSWER_PATIENCE, Connection::open(&address)).await;
-        let host = answer.map_err(|_| Failure::new("it does not answer, and may be stopped"))??;
+        let host = answer.map_err(|_| Failure::new("it does not answer, and may be stopped"))?;
+        let host = host.map_err(|failure| lockout::hint(&config).map_or(failure, Failure::new))?;
         if let Some(host) = host.filter(|host| host.mount_point() == Some(dir)) {
             return Ok(Some(host));
         }

@@ -1,0 +1,86 @@
+//! Which physical disks a folder lies on, as far as sysfs tells.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use crate::{MountTable, Mounted, paths};
+
+/// The whole disks under an absolute path. A filesystem that shows none stands for itself.
+pub(crate) fn under(mounts: &MountTable, path: &Path) -> BTreeSet<String> {
+    let sys = Path::new("/sys");
+    let Some(mounted) = mounts.holding(&paths::real(path)) else { return BTreeSet::new() };
+    match node(sys, mounted) {
+        Some(node) => whole_disks(sys, &node),
+        // Each ZFS dataset is a filesystem of its own, named after the pool that holds it.
+        None if mounted.kind == "zfs" => {
+            mounted.source.iter().take(1).map(|pool| pool.to_string_lossy().into()).collect()
+        }
+        None => BTreeSet::from([format!("device {}", mounted.device)]),
+    }
+}
+
+/// btrfs and FUSE make their device numbers up, and then only the source names the real device.
+fn node(sys: &Path, mounted: &Mounted) -> Option<PathBuf> {
+    let by_number = |number: &str| sys.join("dev/block").join(number).canonicalize().ok();
+    by_number(&mounted.device).or_else(|| {
+        let source = Some(&mounted.source).filter(|source| source.starts_with("/dev"))?;
+        let device = source.metadata().ok().filter(|meta| meta.file_type().is_block_device())?;
+        let (major, minor) = (rustix::fs::major(device.rdev()), rustix::fs::minor(device.rdev()));
+        by_number(&format!("{major}:{minor}"))
+    })
+}
+
+fn whole_disks(sys: &Path, node: &Path) -> BTreeSet<String> {
+    // One btrfs may span several devices, of which the mount table names one.
+    let spans = entries(&sys.join("fs/btrfs")).into_iter().map(|fs| entries(&fs.join("devices")));
+    let span = spans.into_iter().find(|devices| devices.iter().any(|device| device == node));
+    let (mut pending, mut disks) = (span.unwrap_or(vec![node.to_owned()]), BTreeSet::new());
+    while let Some(mut node) = pending.pop() {
+        if node.join("partition").exists() {
+            node.pop();
+        }
+        // What an encrypted, logical or RAID volume is built on.
+        match entries(&node.join("slaves")) {
+            lower if lower.is_empty() => {
+                disks.extend(node.file_name().map(|name| name.to_string_lossy().into_owned()));
+            }
+            lower => pending.extend(lower),
+        }
+    }
+    disks
+}
+
+fn entries(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.path().canonicalize().ok()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn partitions_layers_and_spans_lead_to_whole_disks() {
+        let scratch = tempfile::tempdir().unwrap();
+        let sys = scratch.path().canonicalize().unwrap();
+        for partition in ["sda/sda1", "sda/sda2", "sdb/sdb1", "sdc/sdc1", "md0/md0p1"] {
+            fs::create_dir_all(sys.join(partition).join("partition")).unwrap();
+        }
+        for (link, target) in [
+            ("md0/slaves/sda2", "sda/sda2"),
+            ("md0/slaves/sdb1", "sdb/sdb1"),
+            ("dm-0/slaves/md0p1", "md0/md0p1"),
+            ("fs/btrfs/id/devices/sda1", "sda/sda1"),
+            ("fs/btrfs/id/devices/sdc1", "sdc/sdc1"),
+        ] {
+            fs::create_dir_all(sys.join(link).parent().unwrap()).unwrap();
+            std::os::unix::fs::symlink(sys.join(target), sys.join(link)).unwrap();
+        }
+        let disks = |node| Vec::from_iter(whole_disks(&sys, &sys.join(node)));
+        assert_eq!(disks("sda/sda2"), ["sda"]);
+        assert_eq!(disks("dm-0"), ["sda", "sdb"]);
+        assert_eq!(disks("sdc/sdc1"), ["sda", "sdc"]);
+    }
+}

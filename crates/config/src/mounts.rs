@@ -1,0 +1,151 @@
+//! The kernel's mount table, and which mount a path leads into.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, Path, PathBuf};
+
+/// The kernel follows no more links than this in one path.
+const MOST_LINKS: u32 = 40;
+
+/// One line of the mount table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Mounted {
+    /// Where it is mounted.
+    pub point: PathBuf,
+    /// The folder of the filesystem that shows there. It is `/` unless this is a bind mount.
+    pub root: PathBuf,
+    /// A device, or for a mendfs mount its config.
+    pub source: PathBuf,
+    pub(crate) kind: OsString,
+    /// `major:minor`, which all the mounts of one filesystem share.
+    pub(crate) device: String,
+}
+
+impl Mounted {
+    /// Whether it is a mendfs volume, be its process alive or not.
+    pub fn is_mendfs(&self) -> bool {
+        self.kind == "fuse.mendfs"
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        let mut fields = line.split(|&byte| byte == b' ').map(unescape).skip(2);
+        let (device, root, point) = (fields.next()?, fields.next()?, fields.next()?);
+        fields.find(|field| field == "-")?;
+        let (kind, source) = (fields.next()?, fields.next()?);
+        let device = device.into_string().ok()?;
+        Some(Self { point: point.into(), root: root.into(), source: source.into(), kind, device })
+    }
+}
+
+/// What was mounted at one moment.
+#[derive(Clone, Debug)]
+pub struct MountTable(Vec<Mounted>);
+
+impl MountTable {
+    /// It is empty where there is no `/proc`.
+    pub fn read() -> Self {
+        Self::parse(&fs::read("/proc/self/mountinfo").unwrap_or_default())
+    }
+
+    fn parse(text: &[u8]) -> Self {
+        Self(text.split(|&byte| byte == b'\n').filter_map(Mounted::parse).collect())
+    }
+
+    /// The mendfs mounts, oldest first.
+    pub fn volumes(&self) -> impl Iterator<Item = &Mounted> {
+        self.0.iter().filter(|mounted| mounted.is_mendfs())
+    }
+
+    /// The mount that an absolute path without links lies in.
+    pub fn holding(&self, real: &Path) -> Option<&Mounted> {
+        // Of the mounts along a path, the latest covers the others. Only the root may be listed
+        // after what is mounted on it.
+        let along = self.0.iter().filter(|mounted| real.starts_with(&mounted.point));
+        along.max_by_key(|mounted| mounted.point.parent().is_some())
+    }
+
+    /// An absolute path with its links followed, as far as it exists.
+    ///
+    /// It fails with the first `shunned` mount that the path leads into or through, and has not
+    /// touched that mount. So a mount's own process may ask.
+    pub fn follow(
+        &self,
+        path: &Path,
+        shunned: impl Fn(&Mounted) -> bool,
+    ) -> Result<PathBuf, &Mounted> {
+        let (mut real, mut rest, mut links) = (PathBuf::new(), path.to_owned(), 0);
+        loop {
+            let mut components = rest.components();
+            match components.next() {
+                None => return Ok(real),
+                Some(Component::ParentDir) => drop(real.pop()),
+                Some(Component::CurDir) => {}
+                Some(component) => real.push(component),
+            }
+            rest = components.as_path().to_owned();
+            if let Some(mounted) = self.holding(&real).filter(|mounted| shunned(mounted)) {
+                return Err(mounted);
+            }
+            if links < MOST_LINKS
+                && let Ok(target) = fs::read_link(&real)
+            {
+                real.pop();
+                (rest, links) = (target.join(rest), links + 1);
+            }
+        }
+    }
+}
+
+/// The table writes white space and backslashes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> OsString {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at(part.len().min(3));
+        bytes.extend(u8::from_str_radix(&String::from_utf8_lossy(digits), 8));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn a_path_lies_in_the_latest_mount_along_it() {
+        let table = MountTable::parse(
+            b"40 1 0:50 / /mnt/my\\040files rw shared:3 - fuse.mendfs /etc/a\\134b.toml rw\n\
+              41 1 0:51 / /srv/covered rw - fuse.mendfs under rw\n\
+              42 1 0:52 / /srv rw - tmpfs tmpfs rw\n\
+              1 0 8:1 / / rw - ext4 /dev/sda1 rw\n",
+        );
+        let source = |path| table.holding(Path::new(path)).unwrap().source.to_str().unwrap();
+        assert_eq!(source("/mnt/my files/a"), "/etc/a\\b.toml");
+        assert_eq!(source("/mnt/my files2"), "/dev/sda1");
+        assert_eq!(source("/srv/covered/a"), "tmpfs");
+    }
+
+    #[test]
+    fn every_way_into_a_shunned_mount_is_seen() {
+        let scratch = tempfile::tempdir().unwrap();
+        let root = scratch.path().canonicalize().unwrap();
+        fs::create_dir(root.join("mnt")).unwrap();
+        for (link, target) in [("in", "mnt/a"), ("hop", "./in"), ("mnt/out", ".."), ("x", "x")] {
+            symlink(target, root.join(link)).unwrap();
+        }
+        symlink(root.join("disk"), root.join("away")).unwrap();
+        let line = format!("2 1 0:5 / {}/mnt rw - fuse.mendfs c rw", root.display());
+        let table = MountTable::parse(line.as_bytes());
+        let follow = |path| table.follow(&root.join(path), Mounted::is_mendfs).ok();
+        for path in ["mnt", "mnt/a/b", "in", "hop/new", "mnt/out/disk", "away/../mnt"] {
+            assert_eq!(follow(path), None, "{path}");
+        }
+        assert_eq!(follow("away/new"), Some(root.join("disk/new")));
+        assert_eq!(follow("x"), Some(root.join("x")));
+    }
+}

@@ -1,0 +1,56 @@
+//! Names for backends that were given none.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use crate::backend::{Place, parse_name, split_name};
+use crate::{Backend, Error, MountTable, paths};
+
+/// Parses a command line's `[NAME=]URL`s. A backend without a name is called after its disk's
+/// mount point, or else after the last part of its URL that no other backend shares.
+pub fn from_arguments(
+    arguments: &[String],
+    endpoint: Option<&str>,
+    region: Option<&str>,
+) -> Result<Vec<Backend>, Error> {
+    let parse = |(argument, number): (&String, u32)| {
+        Backend::from_argument(argument, &number.to_string(), endpoint, region)
+    };
+    let mut backends = arguments.iter().zip(1..).map(parse).collect::<Result<Vec<_>, _>>()?;
+    let mounts = MountTable::read();
+    let words: Vec<_> = backends.iter().map(|backend| words(backend, &mounts)).collect();
+    let given = arguments.iter().filter_map(|argument| split_name(argument));
+    let mut taken: HashSet<_> = given.map(|(name, _)| name.trim().to_owned()).collect();
+
+    for (index, backend) in backends.iter_mut().enumerate() {
+        if split_name(&arguments[index]).is_some() {
+            continue;
+        }
+        let sharers = |word: &String| words.iter().filter(|other| other.contains(word)).count();
+        let own = words[index].iter().filter(|word| sharers(word) == 1).cloned();
+        let kind = if backend.directory().is_some() { "disk" } else { "bucket" };
+        let numbered = (index + 1..).map(|number| format!("{kind}{number}"));
+        let numbered = numbered.filter(|name| sharers(name) == 0);
+        backend.name = own.chain(numbered).find(|name| !taken.contains(name)).unwrap_or_default();
+        taken.insert(backend.name.clone());
+    }
+    Ok(backends)
+}
+
+/// What a backend might be called, the best first.
+fn words(backend: &Backend, mounts: &MountTable) -> Vec<String> {
+    let parts: Vec<_> = match &backend.place {
+        Place::Directory(path) => {
+            let disk = mounts.holding(&paths::real(path)).and_then(|disk| disk.point.file_name());
+            disk.into_iter().chain(path.iter().rev()).collect()
+        }
+        Place::Bucket(bucket) => [bucket.name.as_ref()]
+            .into_iter()
+            .chain(Path::new(&bucket.prefix).iter().rev())
+            .collect(),
+    };
+    // A name must pass neither for a flag nor for `NAME=URL`.
+    let usable = |part: &str| parse_name(part.trim_start_matches(['-', '.', ' '])).ok();
+    let names = parts.into_iter().filter_map(|part| usable(part.to_str()?));
+    names.filter(|name| name != "mendfs" && !name.contains(['/', ':', '='])).collect()
+}

@@ -1,0 +1,56 @@
+//! Which volume a command means.
+
+use std::path::{Path, PathBuf};
+
+use mendfs_config::{Error, MountTable, Mounted};
+
+use crate::failure::{Failure, Result};
+use crate::terminal;
+
+/// The config of the mount that `path` lies in, or else the one that the usual search finds.
+///
+/// The mount around the current folder comes last, so that where a script stands never changes
+/// which of its volumes it acts on.
+pub fn config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
+    let is_of = |mount: &Mounted, config: &Path| {
+        mount.source == config || config.canonicalize().is_ok_and(|real| real == mount.source)
+    };
+    if let Some(path) = path {
+        let Some((mount, _)) = mount_around(path) else {
+            return Err(Failure::usage(format!(
+                "{} is not in a mendfs mount; for a volume that is not mounted, leave the path \
+                 out, and name its config with -c",
+                path.display()
+            )));
+        };
+        if given.is_some() && !is_of(&mount, &mendfs_config::find(given)?) {
+            return Err(Failure::usage(format!(
+                "{} is in the volume of {}, which is not the config that -c names; give only one",
+                path.display(),
+                mount.source.display()
+            )));
+        }
+        return Ok(mount.source);
+    }
+    let here = || Some(MountTable::read().holding(&std::env::current_dir().ok()?)?.clone());
+    match (mendfs_config::find(given), here().filter(Mounted::is_mendfs)) {
+        (Err(Error::NotFound(_)), Some(mount)) => Ok(mount.source),
+        (Ok(found), Some(mount)) if given.is_none() && !is_of(&mount, &found) => {
+            terminal::warn(format!(
+                "using {}, though this folder is in the mount of {}; add the path `.` to mean that",
+                found.display(),
+                mount.source.display()
+            ));
+            Ok(found)
+        }
+        (found, _) => Ok(found?),
+    }
+}
+
+/// The mendfs mount that `path` lies in, and the path within its volume.
+pub fn mount_around(path: &Path) -> Option<(Mounted, PathBuf)> {
+    let mounts = MountTable::read();
+    let real = mounts.follow(&std::path::absolute(path).ok()?, |_| false).ok()?;
+    let mount = mounts.holding(&real).filter(|mount| mount.is_mendfs())?;
+    Some((mount.clone(), mount.root.join(real.strip_prefix(&mount.point).ok()?)))
+}

@@ -1,0 +1,138 @@
+//! What `init` says: what the new volume holds and survives, and what another shape would.
+
+use mendfs_code::Code;
+use mendfs_volume::{Geometry, Kind, Status};
+
+use super::table::Table;
+use super::words::bytes;
+
+const MOST_ALTERNATIVES: usize = 3;
+
+/// `status` is that of the new volume, if it could be had.
+pub fn creation(chosen: Geometry, names: &[&str], status: Option<&Status>) -> Vec<String> {
+    // A bucket without a `capacity` has no size.
+    let free: Option<Vec<_>> =
+        status.and_then(|status| status.backends.iter().map(|it| it.free_bytes).collect());
+    let usable = |geometry: Geometry| match status.zip(free.as_deref()) {
+        // Scaled, so that the figure for the chosen shape is the one that `df` will show.
+        Some((status, free)) => {
+            let ratio = capacity(geometry, free) / capacity(chosen, free).max(1.0);
+            bytes((status.space.free_bytes as f64 * ratio) as u64)
+        }
+        None => format!("{}% of what is stored", 100 * geometry.data() / geometry.shards()),
+    };
+    let mut lines = vec![
+        format!("Made a {chosen} volume on {} backends: {}.", names.len(), names.join(", ")),
+        format!(
+            "Usable space: {}. Files take {:.2} times their size.",
+            usable(chosen),
+            chosen.shards() as f64 / chosen.data() as f64
+        ),
+        format!("Any {} may be lost, and every file survives.", chosen.parity()),
+    ];
+    let row = |other: Geometry| {
+        let (data, parity) = (other.data(), other.parity());
+        vec![format!("--data {data} --parity {parity}"), usable(other), parity.to_string()]
+    };
+    let rows: Vec<_> = alternatives(chosen, names.len()).map(row).collect();
+    if !rows.is_empty() {
+        lines.push("\nOther choices for these backends:".to_owned());
+        let headings = &["Flags", "Usable", "Losses survived"];
+        lines.extend(Table { headings, figures: 1..3, rows }.lines());
+        lines.push(
+            "To switch before you store files, delete the config and what init has put in\n\
+             the backends, and run it again with those flags."
+                .to_owned(),
+        );
+    }
+    lines.push("\nRebuilding a backend costs, for each of its shards:".to_owned());
+    lines.extend(costs(chosen).lines());
+    lines.join("\n").lines().map(str::to_owned).collect()
+}
+
+/// For each number of losses, the widest stripe that fits. One loss comes last, as it leaves no
+/// margin during a rebuild.
+fn alternatives(chosen: Geometry, backends: usize) -> impl Iterator<Item = Geometry> {
+    let widest = move |parity: usize| {
+        let mut widths = (parity..=backends.saturating_sub(parity)).rev();
+        widths.find_map(|data| Geometry::new(data, parity, chosen.kind()).ok())
+    };
+    let others = [2, 3, 4, 1].into_iter().filter_map(widest).filter(move |other| *other != chosen);
+    others.take(MOST_ALTERNATIVES)
+}
+
+/// The bytes of files that fit, given that no backend takes two shards of one stripe.
+fn capacity(geometry: Geometry, free: &[u64]) -> f64 {
+    let mut free = free.to_vec();
+    free.sort_unstable();
+    // However many of the largest are set aside, the rest must hold the remaining shards.
+    let bound = |largest: usize| {
+        let rest = &free[..free.len().saturating_sub(largest)];
+        rest.iter().map(|&bytes| bytes as f64).sum::<f64>() / (geometry.shards() - largest) as f64
+    };
+    (0..geometry.shards()).map(bound).fold(f64::INFINITY, f64::min) * geometry.data() as f64
+}
+
+fn costs(chosen: Geometry) -> Table {
+    let data = chosen.data();
+    let mut rows = Vec::new();
+    for kind in [Kind::Base, Kind::Layered] {
+        if let Ok(other) = Geometry::new(data, chosen.parity(), kind) {
+            let (shards, requests) = repair_cost(other);
+            let name = format!("{kind}{}", if kind == chosen.kind() { " (chosen)" } else { "" });
+            rows.push(vec![name, format!("{shards:.2}"), format!("{requests:.1}")]);
+        }
+    }
+    rows.push(vec!["Reed-Solomon".to_owned(), format!("{data}.00"), format!("{data}.0")]);
+    Table { headings: &["Code", "Shards read", "Requests"], figures: 1..3, rows }
+}
+
+/// Shards read and requests sent to rebuild one shard, averaged over all roles.
+fn repair_cost(geometry: Geometry) -> (f64, f64) {
+    let code = Code::new(geometry);
+    let (mut symbols, mut requests) = (0, 0);
+    for lost in 0..geometry.shards() {
+        if let Some(plan) = code.repair_plan(lost) {
+            symbols += plan.inputs().len();
+            requests += (0..geometry.shards()).map(|helper| plan.runs(helper).len()).sum::<usize>();
+        } else {
+            symbols += geometry.data() * geometry.alpha();
+            requests += geometry.data();
+        }
+    }
+    let roles = geometry.shards() as f64;
+    (symbols as f64 / geometry.alpha() as f64 / roles, requests as f64 / roles)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_costs_are_those_of_the_code() {
+        let cost = |data, parity, kind| repair_cost(Geometry::new(data, parity, kind).unwrap());
+        assert_eq!(cost(4, 2, Kind::Base), (3.0, 5.5));
+        assert_eq!(cost(4, 2, Kind::Layered).0, 2.5);
+        assert_eq!(cost(8, 4, Kind::Base).0, 4.5);
+    }
+
+    #[test]
+    fn the_other_choices_use_every_backend() {
+        let others = |data, parity, backends| -> Vec<_> {
+            let chosen = Geometry::new(data, parity, Kind::Base).unwrap();
+            alternatives(chosen, backends).map(|other| (other.data(), other.parity())).collect()
+        };
+        assert_eq!(others(4, 2, 10), [(8, 2), (7, 3), (6, 4)]);
+        assert_eq!(others(4, 2, 6), [(3, 3), (5, 1)]);
+        assert_eq!(others(2, 1, 3), []);
+        assert_eq!(others(4, 2, 100).len(), 3);
+    }
+
+    #[test]
+    fn a_large_backend_holds_only_one_shard_of_each_stripe() {
+        let geometry = Geometry::new(2, 1, Kind::Base).unwrap();
+        assert_eq!(capacity(geometry, &[100, 100, 100]), 200.0);
+        assert_eq!(capacity(geometry, &[100, 900, 100]), 200.0);
+        assert_eq!(capacity(geometry, &[100, 900, 100, 100]), 300.0);
+    }
+}

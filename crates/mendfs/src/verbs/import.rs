@@ -1,0 +1,97 @@
+//! `import`: a config for a volume of which only the backends are left. It writes nothing to them.
+
+use std::path::Path;
+
+use mendfs_config::{Backend, Draft};
+use mendfs_volume::{Access, BackendState, BackendStatus, Geometry, Options, Status, Volume};
+
+use super::init;
+use crate::args::{Import, Init};
+use crate::failure::{Context, Failure, Result};
+use crate::progress::{Activity, Meter, watch};
+use crate::report::{Invocation, quote};
+use crate::terminal;
+
+pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
+    let path = init::vacant_path(given, "move it away")?;
+    let (endpoint, region) = (args.s3.endpoint.as_deref(), args.s3.region.as_deref());
+    let offered = mendfs_config::from_arguments(&args.backends, endpoint, region)?;
+    mendfs_config::check_distinct(&offered)?;
+    let mut meter = Meter::default();
+    let reading = Activity::Working("reading the volume".into());
+    let status = watch(look_at(&offered), || meter.show(&reading)).await?;
+    drop(meter);
+
+    let is_found = |seat: &&BackendStatus| {
+        ![BackendState::Offline, BackendState::Unused].contains(&seat.state)
+    };
+    let absent = status.backends.iter().filter(|seat| !is_found(seat));
+    let mut missing: Vec<_> =
+        absent.filter(|seat| seat.url.is_empty()).map(|seat| &*seat.name).collect();
+    let (mut backends, mut away) = (Vec::new(), Vec::new());
+    for (backend, argument) in offered.iter().zip(&args.backends) {
+        let is_named = argument.starts_with(&format!("{}=", backend.name()));
+        let seat = status.backends.iter().find(|seat| seat.name == backend.name());
+        let why = seat.and_then(|seat| seat.detail.as_deref()).unwrap_or("it is not a member");
+        match seat.filter(is_found).map(|seat| &seat.name) {
+            Some(_) if is_named => backends.push(backend.clone()),
+            Some(name) => backends.push(backend.renamed(name)?),
+            // Nothing there says who it is, but the owner has.
+            None if is_named && missing.contains(&backend.name()) => {
+                missing.retain(|name| *name != backend.name());
+                away.push(format!("{} is in the config, but is offline: {why}", backend.name()));
+                backends.push(backend.clone());
+            }
+            None => terminal::warn(format!("{} is left out: {why}", backend.url())),
+        }
+    }
+    let kind = status.code.parse().map_err(Failure::new)?;
+    let geometry = Geometry::new(status.data, status.parity, kind).map_err(Failure::new)?;
+    let draft = Draft::new(&path, geometry, &backends)?;
+    draft.save().map_err(Failure::new)?;
+    let config = draft.config()?;
+
+    let names: Vec<_> = backends.iter().map(Backend::name).collect();
+    let mut lines = vec![
+        format!("Found the {geometry} volume {}.", status.volume),
+        format!("Wrote {}, with {}.", config.path.display(), names.join(", ")),
+    ];
+    lines.extend(away);
+    if !missing.is_empty() {
+        lines.push(format!("Still missing: {}.", missing.join(", ")));
+        lines.push(
+            "For each that still exists, add a [[backend]] table with its name and url.".into(),
+        );
+        let status = Invocation::of(&config).command(&["status"]);
+        lines.push(format!("For each that is gone, `{status}` says how to replace it."));
+    }
+    lines.push(init::next_step(&config));
+    terminal::print(lines)
+}
+
+/// What the volume on these backends says of itself. This leaves nothing behind.
+pub async fn look_at(backends: &[Backend]) -> Result<Status> {
+    let scratch = tempfile::tempdir().context("cannot make a temporary folder")?;
+    let mut options = Options::new(scratch.path());
+    (options.access, options.background) = (Access::Read, false);
+    let locations = backends.iter().map(Backend::location).collect::<Result<_, _>>()?;
+    let volume = Volume::open(locations, options).await?;
+    let status = volume.status();
+    volume.close().await?;
+    Ok(status)
+}
+
+/// A line for the failure of `init`, if its backends turn out to hold a volume.
+pub async fn suggestion(given: Option<&Path>, init: &Init, backends: &[Backend]) -> Option<String> {
+    if look_at(backends).await.is_err_and(|failure| failure.no_volume) {
+        return None;
+    }
+    let config = given.map(|path| path.to_string_lossy().into_owned());
+    let flags = [("config", &config), ("endpoint", &init.s3.endpoint), ("region", &init.s3.region)];
+    let mut line = "mendfs import".to_owned();
+    for (flag, value) in flags {
+        line.extend(value.iter().map(|value| format!(" --{flag}={}", quote(value))));
+    }
+    line.extend(backends.iter().map(|backend| format!(" {}", quote(&backend.url()))));
+    Some(format!("\nTo write a config for the volume that is there: {line}"))
+}

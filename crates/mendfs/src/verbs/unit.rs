@@ -1,0 +1,146 @@
+//! `unit`: a systemd service for one config.
+//!
+//! systemd stops units in the reverse of their order. It does not order a `nofail` mount before
+//! `local-fs.target`, so the service has to name each disk. It names them with `After=` alone,
+//! which waits for a disk to mount or to fail, and then starts either way.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use mendfs_config::{Backend, Config, MountTable};
+
+use super::mountpoint;
+use crate::failure::{Context, Failure, Result};
+use crate::report::Invocation;
+use crate::{args, helper, terminal};
+
+const INSTALLED: &str = "/etc/systemd/system";
+/// Begins the line that holds the command which wrote a unit.
+const WRITTEN_BY: &str = "#   ";
+
+pub fn run(config: &Config, args: &args::Unit) -> Result<()> {
+    helper::apply_options(&mut args::Mount {
+        options: args.options.clone(),
+        ..Default::default()
+    })?;
+    let dir = mountpoint::check(config, &args.dir)?;
+    let program = std::env::current_exe().context("cannot find this program")?;
+    let options = args.options.join(",");
+    let mut flags = Vec::from_iter(args.read_only.then_some("--read-only"));
+    flags.extend(args.allow_other.then_some("--allow-other"));
+    flags.extend(["-o", &options].into_iter().filter(|_| !options.is_empty()));
+
+    let mut words = vec![text(&program)?, "-c", text(&config.path)?, "mount", text(&dir)?];
+    words.extend(&flags);
+    let start: Vec<_> = words.into_iter().map(argument).collect();
+    let again = Invocation::anywhere(config).command(&[&["unit", text(&dir)?], &*flags].concat());
+
+    let folders = config.backends.iter().filter_map(Backend::directory);
+    let others = [Some(&*config.options.state_dir), config.path.parent(), program.parent()];
+    let needed = folders.chain(others.into_iter().chain([dir.parent()]).flatten());
+    let disks: BTreeSet<_> = needed.flat_map(mount_units).collect();
+    let after: String = disks.iter().map(|unit| format!("After={unit}\n")).collect();
+
+    // Run by root, the mount would leave files that lock the config's owner out.
+    let owner = config.path.metadata().context(config.path.display())?.uid();
+    let user = if owner == 0 { String::new() } else { format!("User={owner}\n") };
+    let unit = format!(
+        "# Write this file again whenever a backend moves to another disk, with:
+{WRITTEN_BY}{again}
+#
+# Add no sandboxing such as PrivateTmp or ProtectSystem: it would hide the mount from the rest of
+# the system.
+
+[Unit]
+Description=mendfs volume at {dir}
+Wants=network-online.target
+After=network-online.target local-fs.target remote-fs.target
+# Every folder that may be a disk's mount point. The volume is saved before any of them is
+# unmounted. None is required, so a dead disk does not keep the volume from starting.
+{after}StartLimitIntervalSec=0
+
+[Service]
+# Units ordered after this one start once the mount serves.
+Type=notify
+{user}# For keys that the config names as ${{VARIABLE}}.
+EnvironmentFile=-{environment}
+ExecStart={start}
+Restart=on-failure
+RestartSec=5
+# A wrong config does not mend itself.
+RestartPreventExitStatus=2
+# After a crash, the index is rebuilt first.
+TimeoutStartSec=30min
+# SIGTERM unmounts and saves. While saving makes progress, mendfs asks for more time.
+TimeoutStopSec=5min
+KillMode=mixed
+LimitNOFILE=65536
+
+[Install]
+WantedBy=multi-user.target",
+        dir = text(&dir)?.replace('%', "%%").replace('\\', "/"),
+        environment = text(&config.path.with_extension("env"))?.replace('%', "%%"),
+        start = start.join(" "),
+    );
+    terminal::print(unit.lines())
+}
+
+/// A warning for each installed unit of this config that is not ordered after `new`'s disk.
+pub fn outdated(config: &Config, new: &Backend) -> Vec<String> {
+    let mark = format!("{WRITTEN_BY}{} ", Invocation::anywhere(config).command(&["unit"]));
+    let needed = new.directory().map(mount_units).unwrap_or_default();
+    let warning = |file: fs::DirEntry| {
+        let unit =
+            file.file_type().ok()?.is_file().then(|| fs::read_to_string(file.path()))?.ok()?;
+        let again = unit.lines().find(|line| line.starts_with(&mark))?.strip_prefix(WRITTEN_BY)?;
+        let is_ordered = needed.iter().all(|disk| unit.contains(&format!("After={disk}\n")));
+        let path = crate::report::quote(file.path().to_str()?).into_owned();
+        (!is_ordered).then(|| {
+            format!(
+                "{path} does not know the new disk, which may be unmounted too early at shutdown; \
+                 afterwards run, as root: {again} > {path} && systemctl daemon-reload"
+            )
+        })
+    };
+    fs::read_dir(INSTALLED).into_iter().flatten().flatten().filter_map(warning).collect()
+}
+
+/// The unit of each folder along the path. Which of them are mount points cannot be told while a
+/// disk is away, and systemd ignores an order after a unit that does not exist.
+fn mount_units(path: &Path) -> BTreeSet<String> {
+    let real = MountTable::read().follow(path, |_| false).unwrap_or_default();
+    // The folders that hold a link on the way are needed too.
+    let on_the_way = path.ancestors().filter_map(|part| part.canonicalize().ok());
+    let ends: Vec<_> = on_the_way.chain([real]).collect();
+    let folders = ends.iter().flat_map(|end| end.ancestors()).filter(|dir| dir.parent().is_some());
+    // systemd allows no longer name.
+    folders.map(mount_unit).filter(|name| name.len() < 256).collect()
+}
+
+/// As `systemd-escape --path --suffix=mount` spells it.
+fn mount_unit(dir: &Path) -> String {
+    let spell = |(at, &byte): (usize, &u8)| match byte {
+        b'/' => "-".to_owned(),
+        b'.' if at > 0 => ".".to_owned(),
+        b':' | b'_' | b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' => char::from(byte).to_string(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    dir.as_os_str().as_bytes().iter().skip(1).enumerate().map(spell).collect::<String>() + ".mount"
+}
+
+/// One word of `ExecStart`, in which systemd would otherwise expand `%` and `$`.
+fn argument(word: &str) -> String {
+    if word.chars().all(|c| c.is_alphanumeric() || "/._-,=".contains(c)) {
+        return word.to_owned();
+    }
+    let escaped = word.replace('\\', r"\\").replace('"', "\\\"");
+    format!("\"{}\"", escaped.replace('%', "%%").replace('$', "$$"))
+}
+
+fn text(path: &Path) -> Result<&str> {
+    let text = path.to_str().filter(|text| terminal::printable(text) == *text);
+    text.ok_or_else(|| Failure::usage(format!("{path:?} cannot be written in a unit; rename it")))
+}
