@@ -2,12 +2,15 @@
 //!
 //! This crate is internal to mendfs: its API may change in any release.
 //!
-//! A [`Volume`] is fully usable with no mount. Inside it:
+//! A [`Volume`] is fully usable with no mount. Each of its parts keeps its state to itself, and
+//! holds only parts that come before it here:
 //!
-//! - `fs` is the namespace and the extent map: plain functions on the index, under one lock.
-//! - `data` reads and writes file contents.
-//! - `log` takes writes to the backends: shards first, then the journal, then the acknowledgement.
-//! - `upkeep` mends, collects, changes the pool and reports.
+//! - `tree` is names, inodes and extents, as rows of the index. It does no I/O.
+//! - `log` takes changes to the backends: shards first, then the journal, then the acknowledgement.
+//! - `health` is the one record of what is damaged, and the verdict drawn from it.
+//! - `reader` reads files, and reads ahead.
+//! - `jobs` scrub, repair, collect and move shards, under one runner.
+//! - `volume` wires them together, and is the only public face.
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -28,26 +31,26 @@
 //! # Ok(()) }
 //! ```
 
-mod data;
 mod error;
-mod fs;
+mod health;
+mod jobs;
 mod log;
 mod options;
+mod reader;
 mod report;
-mod role;
-mod state;
-mod upkeep;
+mod tasks;
+mod tree;
 mod volume;
 
-pub use data::ReadAhead;
 pub use error::{Error, Result};
-pub use fs::{Attr, Entry, NewNode, Rename, SetAttr, SetXattr, Tx, View};
 pub use mendfs_code::{Geometry, Kind};
 pub use mendfs_meta::rows::{FileKind, Ino, Time};
 pub use mendfs_stripe::Location;
 pub use options::{Access, Options};
+pub use reader::ReadAhead;
 pub use report::{
     BackendState, BackendStatus, FsckReport, GcReport, Health, Inspection, Progress, RepairTotals,
     ScrubReport, ShardInfo, Space, Status, StripeInfo,
 };
+pub use tree::{Attr, Entry, NewNode, Rename, SetAttr, SetXattr, Tx, View};
 pub use volume::Volume;

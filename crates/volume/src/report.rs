@@ -90,6 +90,9 @@ pub struct Status {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BackendStatus {
     pub name: String,
+    /// What the journal calls it, if it is a member. The config may call it otherwise.
+    #[serde(default)]
+    pub member_name: Option<String>,
     pub url: String,
     pub state: BackendState,
     pub detail: Option<String>,

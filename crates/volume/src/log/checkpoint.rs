@@ -9,34 +9,45 @@ use std::time::Duration;
 
 use mendfs_meta::{Changes, Checkpoint};
 
-use super::Cut;
-use crate::state::Core;
-use crate::{Error, Result};
+use super::{Cut, Log};
+use crate::Result;
 
 const STEP_BYTES: usize = 256 << 10;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
 
-impl Core {
-    pub(crate) async fn checkpoint_when_due(self: Arc<Self>) -> Result<()> {
+/// When a checkpoint is worth writing.
+#[derive(Clone, Copy)]
+pub(crate) enum When {
+    /// The records since the last one would cost a replay more than it does.
+    Due,
+    /// It would let some records go.
+    Shorter,
+    Always,
+}
+
+impl Log {
+    pub(super) async fn checkpoint_when_due(self: Arc<Self>) -> Result<()> {
         loop {
             self.signals.checkpoint.notified().await;
-            if let Err(error) = self.checkpoint(mendfs_meta::Journal::wants_checkpoint).await {
+            if let Err(error) = self.checkpoint(When::Due).await {
                 tracing::warn!(%error, "cannot write a checkpoint");
                 tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
             }
         }
     }
 
-    /// Writes a checkpoint if, once it is our turn, `wanted` says so.
-    pub(crate) async fn checkpoint(
-        self: &Arc<Self>,
-        wanted: fn(&mendfs_meta::Journal) -> bool,
-    ) -> Result<()> {
+    /// Writes a checkpoint if, once it is our turn, it is worth writing.
+    pub(crate) async fn checkpoint(self: &Arc<Self>, when: When) -> Result<()> {
         let _alone = self.checkpointing.lock().await;
         let mut checkpoint = {
-            let mut journal = self.journal.lock().await;
-            let journal = journal.as_mut().ok_or(Error::Closed)?;
-            if !wanted(journal) {
+            let mut hold = self.journal.lock().await;
+            let journal = hold.journal()?;
+            let wanted = match when {
+                When::Due => journal.wants_checkpoint(),
+                When::Shorter => journal.records_since_checkpoint() > 1,
+                When::Always => true,
+            };
+            if !wanted {
                 return Ok(());
             }
             self.require_quorum()?;
@@ -47,16 +58,16 @@ impl Core {
         let (mut cursor, mut rows) = (Some(Vec::new()), Changes::default());
         while let Some(from) = cursor {
             cursor =
-                self.with(|state| Ok(state.tx.index.export(&from, STEP_BYTES, &mut rows)?))?;
+                self.with(|state| Ok(state.tx.index().export(&from, STEP_BYTES, &mut rows)?))?;
             if cursor.is_none() || rows.memory_bytes() >= self.limits.pending_bytes / 2 {
                 checkpoint
-                    .add_part(&self.pool, &std::mem::take(&mut rows), self.journal_quorum())
+                    .add_part(&self.pool, &std::mem::take(&mut rows), self.quorum.records())
                     .await?;
             }
             tokio::task::yield_now().await;
         }
-        self.with(|state| Ok(state.log_mut()?.checkpoint.replace(checkpoint)))?;
-        self.upkeep.want_trim();
+        self.with(|state| Ok(state.writer()?.checkpoint.replace(checkpoint)))?;
+        self.leftovers.want_trim();
         self.commit(Cut::All).await
     }
 }

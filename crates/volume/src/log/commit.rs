@@ -7,15 +7,15 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
-use mendfs_meta::rows::{CarriedRow, StripeRow};
+use mendfs_meta::rows::StripeRow;
 use mendfs_meta::{Changes, Checkpoint, Journal};
 use mendfs_stripe::{Stripe, StripeId};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Log;
-use super::gate::{PATIENCE, RECHECK};
-use crate::state::{Core, State};
+use super::quorum::{PATIENCE, RECHECK};
+use super::writer::Writer;
+use crate::tree::Tx;
 use crate::{Error, Result};
 
 /// A commit with no more new data than this carries it, and leaves the stripe open.
@@ -33,7 +33,8 @@ pub(crate) enum Cut {
     /// Everything, with all data in stripes.
     Sealed,
     /// Everything but the contents of files whose data cannot be stored. On full backends this is
-    /// what lets deletions through. It acknowledges nothing.
+    /// what lets deletions through. It acknowledges nothing. It is the one cut that is not a
+    /// prefix of history, so only a `gc` that the owner asked for makes it.
     Around,
 }
 
@@ -45,18 +46,34 @@ struct Batch {
     checkpoint: Option<Checkpoint>,
 }
 
-impl Core {
+impl Log {
+    /// Makes all that was done before the call durable. Concurrent calls share a commit.
+    pub(crate) async fn sync(self: &Arc<Self>) -> Result<()> {
+        match self.with(|state| Ok(state.unsaved_edit()))? {
+            Some(edit) => self.commit(Cut::Through(edit)).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Gives the open stripe its shards, if that is possible, so that it can be looked at.
+    pub(crate) async fn seal_if_possible(self: &Arc<Self>) {
+        let empty = self.with(|state| Ok(state.writer()?.is_empty()));
+        if empty == Ok(false) && self.require_quorum().is_ok() {
+            let _ = self.commit(Cut::Sealed).await;
+        }
+    }
+
     /// Commits, and keeps trying for a while if too few backends answer.
     pub(crate) async fn commit(self: &Arc<Self>, cut: Cut) -> Result<()> {
-        let core = self.clone();
+        let log = self.clone();
         // A task of its own, since a commit that is dropped half way would lose its changes.
-        let commit = self.spawn(async move {
+        let commit = self.tasks.spawn(async move {
             let mut failing_since = None;
             loop {
-                match core.commit_once(cut).await {
+                match log.commit_once(cut).await {
                     Err(Error::Unavailable(_))
                         if failing_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE
-                            && !core.quorum_is_long_gone() =>
+                            && !log.quorum.is_long_gone() =>
                     {
                         sleep(RECHECK).await;
                     }
@@ -68,14 +85,14 @@ impl Core {
     }
 
     async fn commit_once(self: &Arc<Self>, cut: Cut) -> Result<()> {
-        let mut journal = self.journal.lock().await;
-        let durable = self.with(|state| Ok(state.log_mut()?.durable_edits))?;
+        let mut hold = self.journal.lock().await;
+        let durable = self.with(|state| Ok(state.writer()?.durable_edits))?;
         if matches!(cut, Cut::Through(edit) if edit <= durable) {
             return Ok(());
         }
-        let result = self.write_record(journal.as_mut().ok_or(Error::Closed)?, cut).await;
+        let result = self.write_record(hold.journal()?, cut).await;
         self.with(|state| {
-            state.log_mut()?.failure = result.clone().err();
+            state.writer()?.failure = result.clone().err();
             Ok(())
         })?;
         self.signals.progress.notify_waiters();
@@ -84,13 +101,14 @@ impl Core {
 
     async fn write_record(self: &Arc<Self>, journal: &mut Journal, cut: Cut) -> Result<()> {
         if let Some(error @ Error::Held(_)) =
-            self.with(|state| Ok(state.log_mut()?.failure.clone()))?
+            self.with(|state| Ok(state.writer()?.failure.clone()))?
         {
             return Err(error);
         }
         self.require_quorum()?;
-        self.settle(journal, self.journal_quorum()).await?;
-        let mut batch = self.with(|state| self.cut(state, cut))?;
+        self.settle(journal, self.quorum.records()).await?;
+        let mut batch =
+            self.with(|state| state.split().and_then(|(tx, writer)| self.cut(tx, writer, cut)))?;
         let mut staged = self.await_flights(&mut batch).await;
         let is_empty = batch.changes.is_empty() && batch.checkpoint.is_none();
         if staged.is_ok() && !is_empty {
@@ -100,86 +118,60 @@ impl Core {
         if let Err(error) = staged {
             return self.with(|state| {
                 state.tx.index_mut().return_changes(changes);
-                let log = state.log_mut()?;
-                log.checkpoint = log.checkpoint.or(checkpoint);
+                let writer = state.writer()?;
+                writer.checkpoint = writer.checkpoint.or(checkpoint);
                 Err(error)
             });
         }
         drop(changes);
-        self.settle(journal, self.journal_quorum()).await?;
+        self.settle(journal, self.quorum.records()).await?;
         self.commits.fetch_add(u64::from(!is_empty), Ordering::Relaxed);
         if journal.wants_checkpoint() {
             self.signals.checkpoint.notify_one();
         }
         self.with(|state| {
-            let log = state.log_mut()?;
-            log.durable_edits = edits.unwrap_or(log.durable_edits);
+            let writer = state.writer()?;
+            writer.durable_edits = edits.unwrap_or(writer.durable_edits);
             Ok(())
         })
     }
 
-    async fn settle(&self, journal: &mut Journal, quorum: usize) -> Result<()> {
-        journal.settle(quorum).await.map_err(|error| self.note_takeover(error))
-    }
-
-    /// A writer that has been superseded takes no more changes.
-    pub(crate) fn note_takeover(&self, error: mendfs_meta::Error) -> Error {
-        if let mendfs_meta::Error::Superseded = error {
-            tracing::error!("{error}; what was not yet durable here cannot be saved");
-            let _ =
-                self.with(|state| Ok(state.refusal.replace(Error::ReadOnly(error.to_string()))));
-        }
-        error.into()
-    }
-
-    /// Writes a record with no changes, for what its header says. It needs only the least quorum.
-    pub(crate) async fn mark(&self, journal: &mut Journal, released: bool) -> Result<()> {
-        let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
-        self.settle(journal, quorum).await?;
-        journal.stage(&Changes::default(), None, released)?;
-        self.settle(journal, quorum).await
-    }
-
-    fn cut(self: &Arc<Self>, state: &mut State, cut: Cut) -> Result<Batch> {
-        self.drop_dead_stripes(state)?;
+    fn cut(self: &Arc<Self>, tx: &mut Tx, writer: &mut Writer, cut: Cut) -> Result<Batch> {
+        self.drop_dead_stripes(tx, writer)?;
         let mut held = BTreeSet::new();
         if cut == Cut::Around {
-            for id in state.log_mut()?.ids().collect::<Vec<_>>() {
-                for extent in state.tx.uses(id) {
-                    held.insert(extent?.ino);
-                }
+            for extent in writer.ids().flat_map(|id| tx.uses(id)) {
+                held.insert(extent?.ino);
             }
-            let changes = state.tx.index_mut().take_changes(&held)?;
+            let changes = tx.index_mut().take_changes(&held)?;
             return Ok(Batch { changes, edits: None, flights: Vec::new(), checkpoint: None });
         }
-        if cut == Cut::Sealed || !state.carry()? {
-            self.seal(state)?;
+        if cut == Cut::Sealed || !carry(tx, writer)? {
+            self.seal(tx, writer);
         }
-        let changes = state.tx.index_mut().take_changes(&held)?;
-        let log = state.log_mut()?;
-        let flights = log.flights.iter_mut().map(|(id, flight)| {
+        let changes = tx.index_mut().take_changes(&held)?;
+        let flights = writer.flights.iter_mut().map(|(id, flight)| {
             flight.stall = None;
             (*id, flight.landed.clone())
         });
         let flights = flights.collect();
-        self.signals.retry.send_replace(());
-        Ok(Batch { changes, edits: Some(log.edits), flights, checkpoint: log.checkpoint.take() })
+        self.signals.retry.notify_waiters();
+        let checkpoint = writer.checkpoint.take();
+        Ok(Batch { changes, edits: Some(writer.edits), flights, checkpoint })
     }
 
     /// Forgets stripes that died before they were stored. Only a cut may do this: no earlier cut
     /// is waiting for them, and this one holds the changes that killed them.
-    fn drop_dead_stripes(&self, state: &mut State) -> Result<()> {
-        let log = state.log_mut()?;
-        let stalled = log.flights.iter().filter(|(_, flight)| flight.stall.is_some());
-        let open = log.open.as_ref().map(|open| open.id());
+    fn drop_dead_stripes(&self, tx: &mut Tx, writer: &mut Writer) -> Result<()> {
+        let stalled = writer.flights.iter().filter(|(_, flight)| flight.stall.is_some());
+        let open = writer.open.as_ref().map(|open| open.id());
         for id in stalled.map(|(id, _)| *id).chain(open).collect::<Vec<_>>() {
-            if !state.tx.is_live(id)? {
-                state.drop_carried(id)?;
-                let log = state.log_mut()?;
-                if log.flights.remove(&id).is_some() {
-                    self.upkeep.want_sweep();
+            if !tx.is_live(id)? {
+                tx.drop_carried(id)?;
+                if writer.flights.remove(&id).is_some() {
+                    self.leftovers.want_sweep();
                 } else {
-                    (log.open, log.carried_bytes) = (None, 0);
+                    (writer.open, writer.carried_bytes) = (None, 0);
                 }
             }
         }
@@ -195,8 +187,8 @@ impl Core {
                     break stripe;
                 }
                 self.with(|state| {
-                    state.tx.index.check()?;
-                    let stall = state.log_mut()?.flights.get(id).and_then(|f| f.stall.clone());
+                    state.tx.index().check()?;
+                    let stall = state.writer()?.flights.get(id).and_then(|f| f.stall.clone());
                     stall.map_or(Ok(()), Err)
                 })?;
                 progress.await;
@@ -205,7 +197,7 @@ impl Core {
         }
         self.with(|state| {
             // With no edit since the cut, all that is pending is what the landings left.
-            if !batch.flights.is_empty() && batch.edits == Some(state.log_mut()?.edits) {
+            if !batch.flights.is_empty() && batch.edits == Some(state.writer()?.edits) {
                 batch.changes.extend(state.tx.index_mut().take_changes(&BTreeSet::new())?);
             }
             Ok(())
@@ -213,22 +205,23 @@ impl Core {
     }
 
     /// Commits at the set interval, and sooner when changes pile up.
-    pub(crate) async fn commit_on_time(self: Arc<Self>) -> Result<()> {
+    pub(super) async fn commit_on_time(self: Arc<Self>) -> Result<()> {
         let (mut last_edits, mut failing) = (0, false);
         loop {
             let urged =
                 timeout(self.options.commit_interval, self.signals.commit.notified()).await.is_ok();
             // This also keeps track of when the quorum went, while nothing else is happening.
             let _ = self.require_quorum();
-            let (due, crowded, edits) = self.with(|state| {
-                let pending_bytes = state.tx.index.pending().memory_bytes();
-                let log = state.log_mut()?;
+            let (due, edits) = self.with(|state| {
+                let pending_bytes = state.tx.index().pending().memory_bytes();
+                let writer = state.writer()?;
                 let crowded = pending_bytes > self.limits.pending_bytes / 2;
-                let stalled = log.flights.values().any(|flight| flight.stall.is_some());
-                let any = pending_bytes > 0 || !log.is_empty() || log.unsaved_edit().is_some();
+                let stalled = writer.flights.values().any(|flight| flight.stall.is_some());
+                let any =
+                    pending_bytes > 0 || !writer.is_empty() || writer.unsaved_edit().is_some();
                 // Another's failed commit may have left a record in doubt, or a checkpoint unnamed.
-                let any = any || log.failure.is_some();
-                Ok((if urged { crowded || stalled } else { any || failing }, crowded, log.edits))
+                let any = any || writer.failure.is_some();
+                Ok((if urged { crowded || stalled } else { any || failing }, writer.edits))
             })?;
             if !due {
                 continue;
@@ -236,7 +229,6 @@ impl Core {
             let idle = std::mem::replace(&mut last_edits, edits) == edits && !urged;
             let result = self.commit(if idle { Cut::Sealed } else { Cut::All }).await;
             match &result {
-                Err(Error::NoSpace) if crowded => _ = self.commit(Cut::Around).await,
                 Err(Error::Closed | Error::Held(_)) => return result,
                 Err(error) if !failing => {
                     tracing::warn!(%error, "cannot commit; changes are kept in memory")
@@ -251,23 +243,18 @@ impl Core {
     }
 }
 
-impl State {
-    /// Puts the open stripe's new bytes into rows, if they are few. Returns whether it did.
-    fn carry(&mut self) -> Result<bool> {
-        let Some(Log { open: Some(open), carried_bytes, .. }) = &mut self.log else {
-            return Ok(true);
-        };
-        let end = open.filled();
-        if end - *carried_bytes > MOST_CARRIED_BYTES || end > MOST_CARRIED_STRIPE_BYTES {
-            return Ok(false);
-        }
-        for at in (*carried_bytes..end).step_by(CARRIED_ROW_BYTES) {
-            let mut bytes = Vec::new();
-            open.copy_to(at..end.min(at + CARRIED_ROW_BYTES), &mut bytes)?;
-            let row = CarriedRow { stripe: open.id(), at: at as u32 };
-            self.tx.index_mut().put(&row, &Bytes::from(bytes))?;
-        }
-        *carried_bytes = end;
-        Ok(true)
+/// Puts the open stripe's new bytes into rows, if they are few. Returns whether it did.
+fn carry(tx: &mut Tx, writer: &mut Writer) -> Result<bool> {
+    let Some(open) = &writer.open else { return Ok(true) };
+    let end = open.filled();
+    if end - writer.carried_bytes > MOST_CARRIED_BYTES || end > MOST_CARRIED_STRIPE_BYTES {
+        return Ok(false);
     }
+    for at in (writer.carried_bytes..end).step_by(CARRIED_ROW_BYTES) {
+        let mut bytes = Vec::new();
+        open.copy_to(at..end.min(at + CARRIED_ROW_BYTES), &mut bytes)?;
+        tx.carry(open.id(), at, bytes)?;
+    }
+    writer.carried_bytes = end;
+    Ok(true)
 }

@@ -1,151 +1,167 @@
-//! The way from a write to the backends.
+//! The way from a change to the backends.
 //!
 //! Writes from all files fill one open stripe. A sealed stripe is in flight until a write quorum
 //! has its shards; then it lands, and its record goes into the index. A journal record is sent
 //! only once every byte that it refers to has landed or is carried by the journal itself.
+//!
+//! A commit must cut the tree and the open stripe at one moment, so the log keeps both under one
+//! lock, which is never held across a wait. Other parts see them through a [`Moment`], and change
+//! them through an [`Edit`]. Of the async locks, `checkpointing` is taken before `journal`.
 
+mod access;
 mod checkpoint;
 mod commit;
 mod gate;
+mod journal;
+mod leftovers;
+mod orphans;
+mod pins;
+mod quorum;
+mod role;
+mod state;
 mod upload;
+mod writer;
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use mendfs_meta::Checkpoint;
-use mendfs_meta::rows::Extent;
-use mendfs_stripe::{Epoch, OpenStripe, SealedStripe, Slot, Stripe, StripeId};
+use mendfs_meta::StateDir;
+use mendfs_stripe::{Pool, StripeId};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, SetOnce};
 
+pub(crate) use self::access::{Edit, Moment};
+pub(crate) use self::checkpoint::When;
 pub(crate) use self::commit::Cut;
 pub(crate) use self::gate::Need;
-use crate::state::{Core, State};
-use crate::{Error, Result};
+use self::journal::Hold;
+use self::leftovers::Leftovers;
+pub(crate) use self::pins::Pinned;
+use self::pins::Pins;
+use self::quorum::Quorum;
+use self::state::{Stage, State};
+use crate::options::Limits;
+use crate::tasks::Tasks;
+use crate::{Error, Options, Result};
 
 pub(crate) struct Log {
-    epoch: Epoch,
-    next_seq: u64,
-    /// Rotates the roles. It goes on from the stripes that exist, so short mounts rotate too.
-    turn: u64,
-    open: Option<OpenStripe>,
-    /// Of the open stripe: how much has been given to the journal to carry.
-    carried_bytes: usize,
-    flights: BTreeMap<StripeId, Flight>,
-    /// Counts the changes made through the gate.
-    edits: u64,
-    durable_edits: u64,
-    /// Why the last commit failed.
-    failure: Option<Error>,
-    /// Scanned and stored. The next whole commit names it.
-    checkpoint: Option<Checkpoint>,
+    pool: Arc<Pool>,
+    options: Options,
+    limits: Limits,
+    tasks: Tasks,
+    stage: Mutex<Stage>,
+    /// Whoever holds this lock is the one that commits, or catches up.
+    journal: tokio::sync::Mutex<Hold>,
+    checkpointing: tokio::sync::Mutex<()>,
+    quorum: Quorum,
+    pins: Pins,
+    leftovers: Leftovers,
+    signals: Signals,
+    commits: AtomicU64,
 }
 
-struct Flight {
-    sealed: SealedStripe,
-    slots: Vec<Slot>,
-    /// Why its last try failed. It waits to be told to try again.
-    stall: Option<Error>,
-    /// Its record, for a commit that waits for it. By then the index may have moved on.
-    landed: Arc<OnceLock<Stripe>>,
+/// Wake-ups between the log's tasks. Whoever wakes looks at the state to learn what has happened.
+#[derive(Default)]
+struct Signals {
+    /// The volume has become ours to write. That happens at most once.
+    claimed: SetOnce<()>,
+    /// A stripe has landed or stalled, or a commit or a collection has ended.
+    progress: Notify,
+    /// Stalled stripes should try again.
+    retry: Notify,
+    commit: Notify,
+    checkpoint: Notify,
+    reap: Notify,
 }
 
 impl Log {
-    pub(crate) fn new(epoch: Epoch, turn: u64) -> Self {
-        Self {
-            epoch,
-            next_seq: 0,
-            turn,
-            open: None,
-            carried_bytes: 0,
-            flights: BTreeMap::new(),
-            edits: 0,
-            durable_edits: 0,
-            failure: None,
-            checkpoint: None,
-        }
+    /// A log that has yet to [`start`](Log::start).
+    pub(crate) async fn new(
+        pool: Arc<Pool>,
+        options: Options,
+        limits: Limits,
+        tasks: Tasks,
+    ) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            stage: Mutex::new(Stage::reopen(&pool, &options, limits).await?),
+            journal: tokio::sync::Mutex::new(Hold::Unread),
+            checkpointing: Default::default(),
+            quorum: Quorum::new(pool.clone(), limits.write_quorum),
+            pins: Pins::default(),
+            leftovers: Leftovers::new(),
+            signals: Signals::default(),
+            commits: AtomicU64::new(0),
+            pool,
+            options,
+            limits,
+            tasks,
+        }))
     }
 
-    pub(crate) fn epoch(&self) -> Epoch {
-        self.epoch
+    /// Keeps the index for the next open, and unlocks the state directory. The tasks have ended.
+    pub(crate) async fn close(&self) -> Result<()> {
+        let stage = std::mem::replace(&mut *self.stage.lock(), Stage::Closed);
+        stage.close().await
     }
 
-    pub(crate) fn edits(&self) -> u64 {
-        self.edits
+    fn with<T>(&self, f: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.stage.lock().state()?.guarded(f)
     }
 
-    /// The latest edit, if it is not durable yet.
-    pub(crate) fn unsaved_edit(&self) -> Option<u64> {
-        (self.edits > self.durable_edits).then_some(self.edits)
+    pub(crate) fn state_dir(&self) -> Result<Arc<StateDir>> {
+        self.stage.lock().state_dir()
     }
 
-    /// The stripes that are open or in flight.
-    fn ids(&self) -> impl Iterator<Item = StripeId> {
-        self.flights.keys().copied().chain(self.open.as_ref().map(OpenStripe::id))
+    /// Takes no lock, so it may be asked at any time.
+    pub(crate) fn is_writer(&self) -> bool {
+        self.signals.claimed.initialized()
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.ids().next().is_none()
+    pub(crate) async fn until_writer(&self) {
+        self.signals.claimed.wait().await;
     }
 
-    /// How much data a stripe has, if it is in the log.
-    pub(crate) fn filled(&self, id: StripeId) -> Option<usize> {
-        let open = self.open.as_ref().filter(|open| open.id() == id);
-        open.map(OpenStripe::filled).or(self.flights.get(&id).map(|flight| flight.sealed.filled()))
+    /// Fails, and says why, unless this is a writer that takes changes.
+    pub(crate) fn require_writer(&self) -> Result<()> {
+        self.with(|state| state.working().map(drop))
     }
 
-    pub(crate) fn buffered_bytes(&self) -> usize {
-        self.ids().filter_map(|id| self.filled(id)).sum()
+    pub(crate) fn require_quorum(&self) -> Result<()> {
+        self.quorum.require()
     }
 
-    /// Appends a range of a stripe to `out`, if the stripe is in the log.
-    pub(crate) fn copy_to(
-        &self,
-        id: StripeId,
-        range: Range<usize>,
-        out: &mut Vec<u8>,
-    ) -> Option<Result<()>> {
-        let copied = match self.open.as_ref().filter(|open| open.id() == id) {
-            Some(open) => open.copy_to(range, out),
-            None => self.flights.get(&id)?.sealed.span().copy_to(range, out),
-        };
-        Some(copied.map_err(Error::from))
-    }
-}
-
-impl State {
-    pub(crate) fn log_mut(&mut self) -> Result<&mut Log> {
-        self.log.as_mut().ok_or_else(|| self.refusal.clone().unwrap_or(Error::Closed))
+    /// Why a change would be refused, other than for want of room or of the quorum.
+    pub(crate) fn refusal(&self) -> Option<Error> {
+        self.with(|state| state.working().and_then(|_| Ok(state.tx.index().check()?))).err()
     }
 
+    /// Bytes of the stripes that are open or in flight.
+    pub(crate) fn buffered_bytes(&self) -> u64 {
+        self.with(|state| Ok(state.writer()?.buffered_bytes() as u64)).unwrap_or(0)
+    }
+
+    /// Bytes that are not durable yet.
     pub(crate) fn unsaved_bytes(&self) -> u64 {
-        let log = self.log.as_ref().filter(|log| log.unsaved_edit().is_some());
-        let metadata = self.tx.index.pending().memory_bytes().max(1);
-        log.map_or(0, |log| log.buffered_bytes() - log.carried_bytes + metadata) as u64
+        let unsaved = self.with(|state| {
+            let metadata = state.tx.index().pending().memory_bytes().max(1);
+            let writer = state.writer()?;
+            let bytes = writer.buffered_bytes() - writer.carried_bytes + metadata;
+            Ok(writer.unsaved_edit().map_or(0, |_| bytes as u64))
+        });
+        unsaved.unwrap_or(0)
     }
-}
 
-impl Core {
-    /// Adds bytes to the log, and says where they went. The caller maps them before it unlocks.
-    pub(crate) fn append(
-        self: &Arc<Self>,
-        state: &mut State,
-        mut data: &[u8],
-    ) -> Result<Vec<Extent>> {
-        let mut extents = Vec::new();
-        while !data.is_empty() {
-            let log = state.log_mut()?;
-            let open = log.open.get_or_insert_with(|| {
-                log.next_seq += 1;
-                let id = StripeId { epoch: log.epoch, seq: log.next_seq - 1 };
-                OpenStripe::new(self.pool.volume(), id, self.limits.layout)
-            });
-            let (at, taken) = (open.filled(), open.append(data));
-            extents.push(Extent { stripe: open.id(), at: at as u32, len: taken as u32 });
-            data = &data[taken..];
-            if open.room() == 0 {
-                self.seal(state)?;
-            }
-        }
-        Ok(extents)
+    /// Since the volume was opened.
+    pub(crate) fn commits(&self) -> u64 {
+        self.commits.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn leftovers(&self) -> &Leftovers {
+        &self.leftovers
+    }
+
+    /// Waits for the readers of a stripe whose record is gone.
+    pub(crate) async fn unpinned(&self, id: StripeId) {
+        self.pins.unpinned(id).await;
     }
 }

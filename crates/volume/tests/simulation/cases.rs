@@ -1,7 +1,9 @@
 //! Cases that take too long a chain of events for a seed to be likely to find them, and kept seeds.
 
+use std::time::Duration;
+
 use mendfs_stripe::format::Key;
-use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind};
+use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind, SetXattr, Tx};
 
 use crate::ops::{Noise, Op};
 use crate::rig::{Mount, Rig};
@@ -127,4 +129,37 @@ fn on_full_backends_a_file_never_replaces_another_without_its_contents() {
     rig.world.lock().calm();
     let object = rig.mount().volume.view(|view| view.lookup(root, b"object")).unwrap();
     assert_eq!((object.ino, object.size), (old, 300_000));
+}
+
+#[test]
+fn only_a_gc_that_was_asked_for_commits_around_data_that_does_not_fit() {
+    let mut rig = rig(4, 2);
+    rig.options.background = true;
+    let mount = rig.mount();
+    store(&mut rig, &mount, "large", 600_000);
+    let stuck = store(&mut rig, &mount, "stuck", 0);
+    for disk in &mut rig.world.lock().disks {
+        disk.limit_bytes = Some(disk.bulk_bytes());
+    }
+    write(&mut rig, &mount, stuck, 300_000);
+    assert_eq!(mount.finish(mount.volume.sync()), Err(Error::NoSpace));
+    mount.finish(mount.volume.change(|tx| tx.unlink(Ino::ROOT, b"large"))).unwrap();
+
+    // Changes pile up behind the data until no more are admitted.
+    let refused = (0..100).find_map(|i| {
+        let (name, value) = (format!("user.{i}"), [0; 60_000]);
+        let set = |tx: &mut Tx| tx.set_xattr(Ino::ROOT, name.as_bytes(), &value, SetXattr::Any);
+        mount.finish(mount.volume.change(set)).err()
+    });
+    assert_eq!(refused, Some(Error::NoSpace));
+    mount.finish(async { tokio::time::sleep(Duration::from_secs(200)).await });
+    let mut large_is_there = || {
+        let follower = rig.open(Access::Read).unwrap();
+        follower.volume.view(|view| view.lookup(Ino::ROOT, b"large")).is_ok()
+    };
+    assert!(large_is_there());
+
+    assert!(mount.finish(mount.volume.gc()).unwrap().freed_bytes >= 600_000);
+    assert!(!large_is_there());
+    mount.finish(mount.volume.sync()).unwrap();
 }

@@ -1,0 +1,138 @@
+//! Deleting comes last:
+//!
+//! - Everything is scanned first, and an error in a scan ends the pass with nothing deleted.
+//! - An object goes only once the commit that freed it is durable, this writer has been seen to
+//!   hold the volume since, and no read holds it.
+//! - Objects of a later epoch are never touched.
+
+use std::sync::Arc;
+
+use futures::future::{join_all, try_join_all};
+use mendfs_meta::rows::{Ino, StripeRow};
+use mendfs_stripe::format::{Area, Key};
+use mendfs_stripe::{Backend, Fault, Slot, StripeId};
+
+use super::{Collector, Effort};
+use crate::log::{Cut, Moment, Need};
+use crate::{Error, GcReport, Result};
+
+/// Objects to delete from one backend, with their sizes.
+type Doomed = (Arc<Backend>, Vec<(Key, u64)>);
+
+impl Collector {
+    /// Shards that crashes, failed puts and absent backends have left behind.
+    pub(super) async fn find_strays(&self) -> Result<Vec<Doomed>> {
+        // To an index that had somehow come up empty, every shard would be one.
+        self.log.look(|now| now.inode(Ino::ROOT))?;
+        let list = |(slot, backend): (Slot, Arc<Backend>)| async move {
+            let (mut strays, mut failure) = (Vec::new(), None);
+            let listed = backend.visit(Area::Shards, None, |object| {
+                match self.log.look(|now| self.is_stray(now, slot, object.key)) {
+                    Ok(true) => strays.push((object.key, object.bytes)),
+                    Ok(false) => {}
+                    Err(error) => failure = Some(error),
+                }
+            });
+            listed.await.map_err(|fault| unreachable(&backend, &fault))?;
+            failure.map_or(Ok((backend, strays)), Err)
+        };
+        try_join_all(self.pool.online_slots().into_iter().map(list)).await
+    }
+
+    fn is_stray(&self, now: &Moment<'_>, slot: Slot, key: Key) -> Result<bool> {
+        let Key::Shard(id, shard) = key else { return Ok(false) };
+        if now.may_yet_land(id)? {
+            return Ok(false);
+        }
+        // A spare copy of a damaged stripe's shard may be of use to someone.
+        let misplaced = |stripe: mendfs_stripe::Stripe| {
+            stripe.slots.get(shard) != Some(&slot) && self.health.damaged(id).is_empty()
+        };
+        Ok(now.stripe(id)?.is_none_or(misplaced))
+    }
+
+    /// Removes the records of dead stripes, commits, and only then deletes shards.
+    pub(super) async fn delete(
+        &self,
+        dead: &[StripeId],
+        mut doomed: Vec<Doomed>,
+        effort: Effort,
+        report: &mut GcReport,
+    ) -> Result<()> {
+        for &id in dead {
+            self.uncrowd(effort).await?;
+            let removed = self.log.edit(Need::Metadata, |edit| edit.remove_if_dead(id));
+            let Some(stripe) = removed.await? else { continue };
+            self.health.forget(id);
+            report.deleted_stripes += 1;
+            let bytes = stripe.shard_bytes(self.pool.geometry());
+            for (shard, backend) in
+                stripe.slots.iter().map(|slot| self.pool.backend(*slot)).enumerate()
+            {
+                let Some(backend) = backend.filter(|backend| backend.is_online()) else { continue };
+                match doomed.iter_mut().find(|(other, _)| other.id() == backend.id()) {
+                    Some((_, keys)) => keys.push((stripe.key(shard), bytes)),
+                    None => doomed.push((backend, vec![(stripe.key(shard), bytes)])),
+                }
+            }
+        }
+        if doomed.iter().all(|(_, keys)| keys.is_empty()) {
+            return Ok(());
+        }
+        self.commit_for(effort, Cut::All).await?;
+        let spare_the_pending = |now: &Moment<'_>| {
+            let pending = now.index().pending();
+            let freed = |key: &Key| matches!(*key, Key::Shard(id, _) if !pending.contains(&StripeRow { id }));
+            for (_, keys) in &mut doomed {
+                if keys.extract_if(.., |(key, _)| !freed(key)).count() > 0 {
+                    self.log.leftovers().want_sweep();
+                }
+            }
+            Ok(())
+        };
+        self.log.confirm(spare_the_pending).await?;
+        for (key, _) in doomed.iter().flat_map(|(_, keys)| keys) {
+            if let Key::Shard(id, _) = key {
+                self.log.unpinned(*id).await;
+            }
+        }
+        self.delete_objects(doomed, report).await;
+        Ok(())
+    }
+
+    /// Deletes old claims, records and checkpoints, and what crashed puts left in folders.
+    pub(super) async fn trim(&self, report: &mut GcReport) -> Result<()> {
+        let mut doomed = Vec::new();
+        for (backend, keys) in self.log.obsolete().await? {
+            let keys = keys.map_err(|fault| unreachable(&backend, &fault))?;
+            doomed.push((backend, keys));
+        }
+        self.delete_objects(doomed, report).await;
+        join_all(self.pool.online().iter().map(|backend| backend.tidy())).await;
+        Ok(())
+    }
+
+    /// A backend that fails keeps its garbage until a later pass.
+    async fn delete_objects(&self, doomed: Vec<Doomed>, report: &mut GcReport) {
+        let mut deletes = Vec::new();
+        for (backend, keys) in &doomed {
+            deletes.push(backend.delete(keys.iter().map(|(key, _)| *key).collect()));
+        }
+        for ((_, keys), result) in std::iter::zip(&doomed, join_all(deletes).await) {
+            if result.is_ok() {
+                report.deleted_objects += keys.len() as u64;
+                report.freed_bytes += keys.iter().map(|(_, bytes)| bytes).sum::<u64>();
+            } else {
+                self.log.leftovers().want_sweep();
+                self.log.leftovers().want_trim();
+            }
+        }
+    }
+}
+
+fn unreachable(backend: &Backend, fault: &Fault) -> Error {
+    Error::Unavailable(format!(
+        "cannot list {}, so nothing more was deleted: {fault}",
+        backend.name()
+    ))
+}

@@ -1,0 +1,263 @@
+//! The collector: which stripes to delete, and which to rewrite so that they can be.
+
+mod delete;
+mod rewrite;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mendfs_meta::rows::Ino;
+use mendfs_stripe::{Pool, StripeId};
+use parking_lot::Mutex;
+
+use super::runner::{Job, Runner};
+use crate::health::HealthRecord;
+use crate::log::{Cut, Log, When};
+use crate::options::Limits;
+use crate::reader::Reader;
+use crate::{Error, GcReport, Options, Result};
+
+/// Stripes that are rewritten before their space is given back.
+const BATCH_STRIPES: usize = 16;
+/// A stripe is tiny below this fraction of a full one.
+const TINY_DIVISOR: usize = 8;
+
+/// How hard a pass tries.
+#[derive(Clone, Copy)]
+struct Effort {
+    /// A stripe is rewritten when less than this much of it is live.
+    live_percent: usize,
+    /// Tiny stripes are merged once there are this many.
+    tiny_stripes: usize,
+    /// Someone is waiting: look at everything, and ignore the rate limit.
+    asked: bool,
+}
+
+const BACKGROUND: Effort = Effort { live_percent: 50, tiny_stripes: 16, asked: false };
+const ASKED: Effort = Effort { live_percent: 85, tiny_stripes: 2, asked: true };
+
+/// What one pass leaves for the next.
+#[derive(Default)]
+struct Memory {
+    /// Every stripe has been weighed, so only those that have changed need be.
+    has_seen_all: bool,
+    /// Each with its live bytes.
+    tiny: BTreeMap<StripeId, usize>,
+}
+
+pub(crate) struct Collector {
+    pool: Arc<Pool>,
+    log: Arc<Log>,
+    health: Arc<HealthRecord>,
+    reader: Arc<Reader>,
+    runner: Arc<Runner>,
+    interval: Duration,
+    may_rewrite: bool,
+    /// A stripe with less data than this is tiny.
+    tiny_bytes: usize,
+    memory: Mutex<Memory>,
+}
+
+impl Job for Arc<Collector> {
+    const NAME: &str = "collection";
+
+    async fn step(&mut self) -> Result<Option<Duration>> {
+        let report = self.collect(BACKGROUND).await?;
+        if report.deleted_objects > 0 {
+            tracing::info!(
+                objects = report.deleted_objects,
+                bytes = report.freed_bytes,
+                "collected"
+            );
+        }
+        Ok(Some(self.interval))
+    }
+
+    async fn woken(&mut self) {
+        self.log.leftovers().short_of_room().await;
+    }
+
+    fn rest_after_failure(&self) -> Duration {
+        self.interval
+    }
+}
+
+impl Collector {
+    pub(crate) fn start(
+        pool: Arc<Pool>,
+        log: Arc<Log>,
+        health: Arc<HealthRecord>,
+        reader: Arc<Reader>,
+        runner: Arc<Runner>,
+        options: &Options,
+        limits: Limits,
+    ) -> Arc<Self> {
+        let this = Arc::new(Self {
+            pool,
+            log,
+            health,
+            reader,
+            runner,
+            interval: options.gc_interval,
+            may_rewrite: options.rewrite,
+            tiny_bytes: limits.layout.capacity() / TINY_DIVISOR,
+            memory: Mutex::default(),
+        });
+        this.runner.keep(this.clone());
+        this
+    }
+
+    /// Reclaims space now.
+    pub(crate) async fn gc(&self) -> Result<GcReport> {
+        self.collect(ASKED).await
+    }
+
+    async fn reap_orphans(&self, effort: Effort) -> Result<()> {
+        let mut next = Some(Ino(0));
+        while let Some(from) = next {
+            self.uncrowd(effort).await?;
+            next = self.log.reap_step(from).await?;
+        }
+        Ok(())
+    }
+
+    async fn collect(&self, effort: Effort) -> Result<GcReport> {
+        let _turn = self.runner.stripe_turn().await;
+        let _reclaiming = self.log.reclaiming();
+        if effort.asked {
+            self.pool.probe_all().await;
+        }
+        self.log.require_writer()?;
+        self.log.require_quorum()?;
+        // Until this pass has ended well, the next must assume nothing.
+        let mut memory = std::mem::take(&mut *self.memory.lock());
+        let all = !memory.has_seen_all || effort.asked;
+        let sweep = self.log.leftovers().take_sweep() || all;
+        let mut report = self.collect_stripes(&mut memory, effort, all, sweep).await?;
+        *self.memory.lock() = Memory { has_seen_all: true, ..memory };
+
+        if effort.asked {
+            match self.log.checkpoint(When::Shorter).await {
+                Err(Error::NoSpace) => tracing::warn!("there is no room for a checkpoint"),
+                result => result?,
+            }
+        }
+        if self.log.leftovers().take_trim() || effort.asked {
+            self.trim(&mut report).await.inspect_err(|_| self.log.leftovers().want_trim())?;
+        }
+        Ok(report)
+    }
+
+    async fn collect_stripes(
+        &self,
+        memory: &mut Memory,
+        effort: Effort,
+        all: bool,
+        sweep: bool,
+    ) -> Result<GcReport> {
+        let mut report = GcReport::default();
+        self.reap_orphans(effort).await?;
+        if effort.asked {
+            self.commit_for(effort, Cut::Sealed).await?;
+        }
+        let mut ids = self.log.take_thinned()?;
+        if all {
+            ids.extend(self.log.stripe_ids().await?);
+        }
+        let (dead, mut sparse) = self.weigh(ids, memory, effort).await?;
+        let strays = if sweep { self.find_strays().await? } else { Vec::new() };
+        self.delete(&dead, strays, effort, &mut report).await?;
+
+        if memory.tiny.len() >= effort.tiny_stripes {
+            sparse
+                .extend(std::mem::take(&mut memory.tiny).into_iter().map(|(id, live)| (live, id)));
+        }
+        // The emptiest first: they free the most, and need the least room to do so.
+        sparse.sort_unstable();
+        let mut batch = Vec::new();
+        for (live_bytes, id) in sparse.into_iter().filter(|_| self.may_rewrite) {
+            let mut result = match effort.asked {
+                true => self.rewrite(id).await,
+                false => self.runner.paced(live_bytes as u64, self.rewrite(id)).await,
+            };
+            if batch.len() == BATCH_STRIPES || result == Err(Error::NoSpace) && !batch.is_empty() {
+                self.finish_rewrites(&mut batch, effort, &mut report).await?;
+                result = self.rewrite(id).await;
+            }
+            match result {
+                Ok(()) => batch.push(id),
+                Err(Error::NoSpace) => break,
+                // Its files give errors as it is. The other stripes are still worth moving.
+                Err(Error::Unreadable(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.finish_rewrites(&mut batch, effort, &mut report).await?;
+        Ok(report)
+    }
+
+    /// Sorts stripes into the dead, and the sparse with their live bytes. It remembers the tiny.
+    async fn weigh(
+        &self,
+        ids: BTreeSet<StripeId>,
+        memory: &mut Memory,
+        effort: Effort,
+    ) -> Result<(Vec<StripeId>, Vec<(usize, StripeId)>)> {
+        let (mut dead, mut sparse) = (Vec::new(), Vec::new());
+        for id in ids {
+            memory.tiny.remove(&id);
+            let weights = self.log.look(|now| {
+                let Some(stripe) = now.stripe(id)? else { return Ok(None) };
+                let live: usize = now.live_ranges(id)?.iter().map(Range::len).sum();
+                Ok(Some((live, stripe.len as usize)))
+            })?;
+            match weights {
+                Some((0, _)) => dead.push(id),
+                Some((live, len)) if live * 100 < len * effort.live_percent => {
+                    sparse.push((live, id))
+                }
+                Some((live, len)) if len < self.tiny_bytes => {
+                    memory.tiny.insert(id, live);
+                }
+                _ => {}
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok((dead, sparse))
+    }
+
+    async fn finish_rewrites(
+        &self,
+        batch: &mut Vec<StripeId>,
+        effort: Effort,
+        report: &mut GcReport,
+    ) -> Result<()> {
+        if !batch.is_empty() {
+            self.log.commit(Cut::Sealed).await?;
+            report.rewritten_stripes += batch.len() as u64;
+            let deleted_before = report.deleted_stripes;
+            self.delete(&std::mem::take(batch), Vec::new(), effort, report).await?;
+            report.deleted_stripes = deleted_before;
+        }
+        Ok(())
+    }
+
+    /// On full backends, a pass that was asked for commits around the data that does not fit.
+    async fn commit_for(&self, effort: Effort, cut: Cut) -> Result<()> {
+        match self.log.commit(cut).await {
+            Err(Error::NoSpace) if effort.asked => self.log.commit(Cut::Around).await,
+            result => result,
+        }
+    }
+
+    /// Changes pile up behind data that does not fit, until the gate admits no more. A pass that
+    /// was asked for must get its own through.
+    async fn uncrowd(&self, effort: Effort) -> Result<()> {
+        if effort.asked && self.log.is_crowded() {
+            self.commit_for(effort, Cut::All).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,237 @@
+//! A check of all metadata and every shard, which changes nothing.
+//!
+//! Each row is checked against its neighbours under the lock, so the volume may be in use.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use mendfs_meta::Depth;
+use mendfs_meta::rows::{
+    CookieRow, ExtentRow, FileKind, Ino, InodeRow, NameRow, NextInoRow, OrphanRow, UseRow, XattrRow,
+};
+use mendfs_stripe::{Pool, ShardSet, StripeId};
+
+use super::Runner;
+use crate::health::HealthRecord;
+use crate::log::Log;
+use crate::tree::FIRST_STRIPE;
+use crate::{Error, FsckReport, Health, Result};
+
+/// Problems beyond this many are only counted.
+const MOST_PROBLEMS: usize = 1000;
+
+#[derive(Default)]
+struct Findings {
+    problems: Vec<String>,
+    count: usize,
+    /// Files with bytes that the metadata cannot account for.
+    broken: BTreeSet<Ino>,
+}
+
+impl Findings {
+    fn check(&mut self, holds: bool, problem: impl FnOnce() -> String) {
+        self.count += usize::from(!holds);
+        if !holds && self.count <= MOST_PROBLEMS {
+            self.problems.push(problem());
+        }
+    }
+}
+
+pub(crate) struct Checker {
+    pool: Arc<Pool>,
+    log: Arc<Log>,
+    health: Arc<HealthRecord>,
+    runner: Arc<Runner>,
+}
+
+impl Checker {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        log: Arc<Log>,
+        health: Arc<HealthRecord>,
+        runner: Arc<Runner>,
+    ) -> Self {
+        Self { pool, log, health, runner }
+    }
+
+    pub(crate) async fn fsck(&self) -> Result<FsckReport> {
+        let mut found = Findings::default();
+        self.pool.probe_all().await;
+        self.check_names(&mut found).await?;
+        self.check_extents(&mut found).await?;
+        for (backend, key, fault) in self.health.audit_metadata(Depth::Deep, false).await?.unmended
+        {
+            found.check(false, || format!("{backend}: {key} is {fault}"));
+        }
+        let damaged = self.check_shards(&mut found).await?;
+        for seat in self.pool.seats().into_iter().filter(|seat| seat.member.is_some()) {
+            let offline = |why| format!("{} is offline, and was not checked: {why}", seat.name);
+            found.check(seat.problem.is_none(), || {
+                offline(seat.problem.clone().unwrap_or_default())
+            });
+        }
+
+        self.health.forget_lost_names();
+        let status = self.health.status();
+        let mut lost_files = status.lost_files;
+        lost_files.extend(self.health.paths(&found.broken)?);
+        lost_files.sort_unstable();
+        lost_files.dedup();
+        let mut damaged_files = self.health.paths(&self.health.files_in(damaged)?)?;
+        damaged_files.retain(|path| lost_files.binary_search(path).is_err());
+        let Findings { mut problems, count, .. } = found;
+        problems
+            .extend((count > MOST_PROBLEMS).then(|| format!("and {} more", count - MOST_PROBLEMS)));
+        let health = match status.health {
+            _ if !lost_files.is_empty() => Health::DataLost,
+            Health::Healthy if count > 0 => Health::Degraded,
+            health => health,
+        };
+        Ok(FsckReport {
+            problems,
+            lost_files,
+            damaged_files,
+            files: status.space.files,
+            stripes: status.stripes,
+            health,
+        })
+    }
+
+    async fn check_names(&self, found: &mut Findings) -> Result<()> {
+        let (zero, before) = (Ino(0), self.log.look(|now| Ok(now.version()))?);
+        let mut links = BTreeMap::from([(Ino::ROOT, 2)]);
+        self.log
+            .scan(NameRow { dir: zero, name: Vec::new() }, |now, row, link| {
+                let (index, is_directory) = (now.index(), link.kind == FileKind::Directory);
+                let inode = index.get(&InodeRow { ino: link.ino })?;
+                let cookie = index.get(&CookieRow { dir: row.dir, cookie: link.cookie })?;
+                let sound = inode
+                    .is_some_and(|i| i.kind == link.kind && (!is_directory || i.parent == row.dir))
+                    && cookie.is_some_and(|name| name == row.name)
+                    && now.next_cookie(row.dir).is_ok_and(|next| link.cookie < next);
+                let name = String::from_utf8_lossy(&row.name);
+                found.check(sound, || {
+                    format!("the entry {name:?} of inode {} is inconsistent", row.dir.0)
+                });
+                *links.entry(link.ino).or_default() += 1 + u32::from(is_directory);
+                *links.entry(row.dir).or_default() += u32::from(is_directory);
+                Ok(())
+            })
+            .await?;
+        self.log
+            .scan(CookieRow { dir: zero, cookie: 0 }, |now, row, name| {
+                let link = now.index().get(&NameRow { dir: row.dir, name: name.into() })?;
+                let sound = link.is_some_and(|link| link.cookie == row.cookie);
+                found.check(sound, || format!("inode {} lists an entry that it lacks", row.dir.0));
+                Ok(())
+            })
+            .await?;
+        self.log
+            .scan(XattrRow { ino: zero, name: Vec::new() }, |now, row, _| {
+                let sound = now.inode(row.ino).is_ok();
+                found.check(sound, || {
+                    format!("inode {} is gone and its attributes are not", row.ino.0)
+                });
+                Ok(())
+            })
+            .await?;
+        self.log
+            .scan(InodeRow { ino: zero }, |now, InodeRow { ino }, inode| {
+                let index = now.index();
+                // Links were counted over time, so the counts hold only if nothing has changed.
+                let counted =
+                    now.version() != before || links.get(&ino).unwrap_or(&0) == &inode.links;
+                let orphaned = index.get(&OrphanRow { ino })?.is_some() == (inode.links == 0);
+                found.check(counted && orphaned, || {
+                    format!("inode {} has a wrong link count", ino.0)
+                });
+                let numbered = index.get(&NextInoRow {})?.is_some_and(|next| ino < next);
+                found.check(numbered, || format!("inode {} is beyond the inode counter", ino.0));
+                let (mut end, mut stored_bytes) = (0, 0u64);
+                let mut ordered = true;
+                for row in index.scan(&ExtentRow { ino, offset: 0 }, |row| row.ino == ino) {
+                    let (row, extent) = row?;
+                    ordered &= end <= row.offset && extent.len > 0;
+                    end = row.offset.saturating_add(extent.len.into());
+                    stored_bytes += u64::from(extent.len);
+                }
+                let sound = ordered && end <= inode.size && stored_bytes == inode.stored_bytes;
+                found.check(sound, || format!("the extents of inode {} do not add up", ino.0));
+                Ok(())
+            })
+            .await
+    }
+
+    async fn check_extents(&self, found: &mut Findings) -> Result<()> {
+        let mut scratch = Vec::new();
+        self.log
+            .scan(ExtentRow { ino: Ino(0), offset: 0 }, |now, ExtentRow { ino, offset }, extent| {
+                let (stripe, start) = (extent.stripe, extent.at as usize);
+                let end = start + extent.len as usize;
+                let twin = now.index().get(&UseRow { stripe, ino, offset })?;
+                let owned = twin == Some((extent.at, extent.len)) && now.file(ino).is_ok();
+                found.check(owned, || {
+                    format!("the extent of inode {} at {offset} is inconsistent", ino.0)
+                });
+                scratch.clear();
+                let backed = match now.stripe(stripe)? {
+                    Some(record) => record.fits(self.pool.geometry()) && end <= record.len as usize,
+                    None => now.copy_unstored(stripe, start..end, &mut scratch).is_ok(),
+                };
+                found.check(backed, || {
+                    format!("inode {} has bytes in stripe {stripe}, which lacks them", ino.0)
+                });
+                found.broken.extend((!backed).then_some(ino));
+                Ok(())
+            })
+            .await?;
+        self.log
+            .scan(UseRow { stripe: FIRST_STRIPE.id, ino: Ino(0), offset: 0 }, |now, row, _| {
+                let extent = now.index().get(&ExtentRow { ino: row.ino, offset: row.offset })?;
+                let sound = extent.is_some_and(|extent| extent.stripe == row.stripe);
+                found.check(sound, || {
+                    format!("stripe {} is kept for an extent that is gone", row.stripe)
+                });
+                Ok(())
+            })
+            .await
+    }
+
+    /// Reads every shard, and returns the stripes that are damaged.
+    async fn check_shards(&self, found: &mut Findings) -> Result<Vec<StripeId>> {
+        let check = |id| async move {
+            let Some(stripe) = self.health.live_stripe(id)? else {
+                return Ok::<_, Error>((id, Vec::new()));
+            };
+            let bad = self.health.examine(&stripe, ShardSet::all(stripe.slots.len())).await;
+            // A follower must not take what the writer has collected meanwhile for lost.
+            if !bad.is_empty()
+                && self.log.refresh().await.is_ok()
+                && self.health.live_stripe(id)?.is_none()
+            {
+                return Ok((id, Vec::new()));
+            }
+            let describe = |(shard, fault): (usize, _)| {
+                let backend = self.pool.backend(stripe.slots[shard]);
+                format!(
+                    "{}: {} is {fault}",
+                    backend.as_ref().map_or("", |b| b.name()),
+                    stripe.key(shard)
+                )
+            };
+            Ok((id, bad.into_iter().map(describe).collect()))
+        };
+        let mut checks = stream::iter(self.log.stripe_ids().await?)
+            .map(check)
+            .buffered(self.runner.parallel_stripes());
+        let mut damaged = Vec::new();
+        while let Some((id, problems)) = checks.try_next().await? {
+            damaged.extend((!problems.is_empty()).then_some(id));
+            for problem in problems {
+                found.check(false, || problem);
+            }
+        }
+        Ok(damaged)
+    }
+}

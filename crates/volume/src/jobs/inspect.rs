@@ -1,0 +1,47 @@
+//! Where a file's bytes lie.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mendfs_stripe::{Pool, StripeId};
+
+use crate::log::Log;
+use crate::tree::STEP_EXTENTS;
+use crate::{Inspection, Result, ShardInfo, StripeInfo};
+
+/// The stripes and shards of the file at a path inside the volume.
+pub(crate) async fn inspect(pool: &Pool, log: &Arc<Log>, path: &[u8]) -> Result<Inspection> {
+    let ino = log.look(|now| now.resolve(path))?.ino;
+    log.seal_if_possible().await;
+    let size = log.look(|now| now.file(ino))?.size;
+    let (mut order, mut bytes) = (Vec::new(), BTreeMap::<StripeId, u64>::new());
+    let mut offset = 0;
+    while offset < size {
+        let extents = log.look(|now| now.extents(ino, offset..size, STEP_EXTENTS))?;
+        offset = extents.last().map_or(size, |(start, extent)| start + u64::from(extent.len));
+        for (_, extent) in extents {
+            order.extend((!bytes.contains_key(&extent.stripe)).then_some(extent.stripe));
+            *bytes.entry(extent.stripe).or_default() += u64::from(extent.len);
+        }
+    }
+
+    let (geometry, seats) = (pool.geometry(), pool.seats());
+    let name = |slot| {
+        let seat = seats.iter().find(|seat| seat.member.as_ref().is_some_and(|m| m.slot == slot));
+        seat.map(|seat| seat.name.clone()).unwrap_or_default()
+    };
+    let describe = |id| {
+        let stripe = log.look(|now| now.stripe(id))?;
+        let shards = stripe.iter().flat_map(|stripe| {
+            stripe.slots.iter().enumerate().map(|(index, slot)| ShardInfo {
+                index,
+                role: if index < geometry.data() { "data" } else { "parity" }.into(),
+                backend: name(*slot),
+                key: stripe.key(index).to_string(),
+                bytes: stripe.shard_bytes(geometry),
+            })
+        });
+        Ok(StripeInfo { id: id.to_string(), bytes: bytes[&id], shards: shards.collect() })
+    };
+    Ok(Inspection { size, stripes: order.into_iter().map(describe).collect::<Result<_>>()? })
+}

@@ -1,0 +1,202 @@
+//! How other parts see and change what the log's lock guards.
+
+use std::collections::BTreeSet;
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
+
+use mendfs_meta::rows::{Ino, Row};
+use mendfs_stripe::{Position, Stripe, StripeId, Usage};
+use parking_lot::MutexGuard;
+
+use super::state::{Role, State};
+use super::writer::Writer;
+use super::{Log, Pinned};
+use crate::tree::{FIRST_STRIPE, Tx, View};
+use crate::{Error, Result};
+
+/// Rows that a long scan visits each time that it takes the lock.
+const SCAN_ROWS: usize = 512;
+
+/// The tree, and the bytes that are not stored yet, while nothing changes.
+pub(crate) struct Moment<'a> {
+    log: &'a Log,
+    state: &'a State,
+}
+
+/// The tree and the end of the log, for one atomic change.
+pub(crate) struct Edit<'a> {
+    pub(super) log: &'a Arc<Log>,
+    pub(super) tx: &'a mut Tx,
+    pub(super) writer: &'a mut Writer,
+}
+
+/// Differs whenever the tree may have changed.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Version {
+    Record(Position),
+    Edit(u64),
+}
+
+impl Log {
+    /// One consistent look. The closure holds the lock.
+    pub(crate) fn look<T>(&self, look: impl FnOnce(&Moment<'_>) -> Result<T>) -> Result<T> {
+        self.with(|state| look(&Moment { log: self, state }))
+    }
+
+    /// Visits some rows from `cursor` on, and moves it. It is `None` once the rows have ended.
+    pub(crate) fn scan_step<R: Row>(
+        &self,
+        cursor: &mut Option<R>,
+        visit: &mut impl FnMut(&Moment<'_>, R, R::Value) -> Result<()>,
+    ) -> Result<()> {
+        let Some(first) = cursor.take() else { return Ok(()) };
+        let mut stage = self.stage.lock();
+        let result = stage.state()?.guarded(|state| {
+            let now = Moment { log: self, state };
+            for (count, row) in now.index().scan(&first, |_| true).enumerate() {
+                let (row, value) = row?;
+                if count == SCAN_ROWS {
+                    *cursor = Some(row);
+                    break;
+                }
+                visit(&now, row, value)?;
+            }
+            Ok(())
+        });
+        MutexGuard::unlock_fair(stage);
+        result
+    }
+
+    /// Visits every row of a kind from `first` on, letting others work in between.
+    pub(crate) async fn scan<R: Row>(
+        &self,
+        first: R,
+        mut visit: impl FnMut(&Moment<'_>, R, R::Value) -> Result<()>,
+    ) -> Result<()> {
+        let mut cursor = Some(first);
+        while cursor.is_some() {
+            self.scan_step(&mut cursor, &mut visit)?;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// Of every stripe that has a record, in order.
+    pub(crate) async fn stripe_ids(&self) -> Result<Vec<StripeId>> {
+        let mut ids = Vec::new();
+        self.scan(FIRST_STRIPE, |_, row, _| {
+            ids.push(row.id);
+            Ok(())
+        })
+        .await?;
+        Ok(ids)
+    }
+
+    /// The stripes that are new, or have lost an extent, since the last call.
+    pub(crate) fn take_thinned(&self) -> Result<BTreeSet<StripeId>> {
+        self.with(|state| Ok(state.tx.take_thinned()))
+    }
+}
+
+impl Moment<'_> {
+    fn writer(&self) -> Option<&Writer> {
+        match &self.state.role {
+            Role::Writer(writer) => Some(writer),
+            Role::Follower { .. } | Role::Resigned { .. } => None,
+        }
+    }
+
+    pub(crate) fn version(&self) -> Version {
+        match &self.state.role {
+            Role::Writer(writer) => Version::Edit(writer.edits),
+            Role::Follower { position, .. } | Role::Resigned { position } => {
+                Version::Record(*position)
+            }
+        }
+    }
+
+    /// Keeps the shards of a stripe whose record was read at this moment.
+    pub(crate) fn pin(&self, stripe: Stripe) -> Pinned {
+        self.log.pins.pin(stripe)
+    }
+
+    /// Appends bytes of a stripe that has no record: from memory, or from the journal's rows.
+    pub(crate) fn copy_unstored(
+        &self,
+        id: StripeId,
+        range: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        let copied = self.writer().and_then(|writer| writer.copy_to(id, range.clone(), out));
+        copied.unwrap_or_else(|| self.copy_carried(id, range, out))
+    }
+
+    /// What each slot holds, or will once the stripes in flight have landed.
+    pub(crate) fn usage(&self) -> Usage {
+        let landed = &self.index().totals().usage;
+        self.writer().map_or_else(|| landed.clone(), |writer| writer.usage(landed))
+    }
+
+    /// Whether a stripe may yet get a record: it is on its way, or is a later writer's.
+    pub(crate) fn may_yet_land(&self, id: StripeId) -> Result<bool> {
+        let writer = self.writer().ok_or(Error::Closed)?;
+        Ok(id.epoch > writer.epoch || writer.filled(id).is_some())
+    }
+}
+
+impl Deref for Moment<'_> {
+    type Target = View;
+
+    fn deref(&self) -> &View {
+        &self.state.tx
+    }
+}
+
+impl Edit<'_> {
+    /// Adds bytes to the log, and maps them into a file.
+    pub(crate) fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        let inode = self.tx.file(ino)?;
+        let extents = self.log.append(self.tx, self.writer, data);
+        self.tx.overwrite(ino, inode, offset, &extents)
+    }
+
+    /// Moves a stripe's live bytes, which `copy` supplies, to the end of the log.
+    pub(crate) fn relocate(
+        &mut self,
+        id: StripeId,
+        copy: impl Fn(&View, Range<usize>, &mut Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
+        let mut bytes = Vec::new();
+        self.tx.relocate(id, |view, range| {
+            bytes.clear();
+            copy(view, range, &mut bytes)?;
+            Ok(self.log.append(view, self.writer, &bytes))
+        })
+    }
+
+    /// Takes over the bytes that the journal carried for an earlier writer's open stripe. That
+    /// writer may have put shards under the stripe's keys, so the stripe itself cannot be finished.
+    pub(super) fn adopt_carried(&mut self) -> Result<()> {
+        while let Some(id) = self.first_carried()? {
+            if self.stripe(id)?.is_none() {
+                self.relocate(id, |view, range, out| view.copy_carried(id, range, out))?;
+            }
+            self.drop_carried(id)?;
+        }
+        Ok(())
+    }
+}
+
+impl Deref for Edit<'_> {
+    type Target = Tx;
+
+    fn deref(&self) -> &Tx {
+        self.tx
+    }
+}
+
+impl DerefMut for Edit<'_> {
+    fn deref_mut(&mut self) -> &mut Tx {
+        self.tx
+    }
+}

@@ -1,0 +1,137 @@
+//! What the other parts ask of the journal: the fence, its copies, and changes of membership.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use mendfs_meta::{Audit, Changes, Depth, Holdings, Journal};
+use mendfs_stripe::format::Key;
+use mendfs_stripe::{Member, Outcome};
+
+use super::writer::Standing;
+use super::{Log, Moment};
+use crate::{Error, Result};
+
+/// What this process has of the journal.
+pub(super) enum Hold {
+    Unread,
+    /// The metadata on the backends, as of the record that the index stands at.
+    Following(Holdings),
+    Writing(Box<Journal>),
+    Released,
+}
+
+impl Hold {
+    pub(super) fn journal(&mut self) -> Result<&mut Journal> {
+        match self {
+            Self::Writing(journal) => Ok(journal),
+            Self::Unread | Self::Following(_) | Self::Released => Err(Error::Closed),
+        }
+    }
+
+    fn holdings(&self) -> Result<Holdings> {
+        match self {
+            Self::Writing(journal) => Ok(journal.holdings()),
+            Self::Following(holdings) => Ok(holdings.clone()),
+            Self::Unread | Self::Released => Err(Error::Closed),
+        }
+    }
+}
+
+impl Log {
+    pub(super) async fn settle(&self, journal: &mut Journal, quorum: usize) -> Result<()> {
+        journal.settle(quorum).await.map_err(|error| self.note_takeover(error))
+    }
+
+    /// A writer that has been superseded takes no more changes.
+    fn note_takeover(&self, error: mendfs_meta::Error) -> Error {
+        if let mendfs_meta::Error::Superseded = error {
+            tracing::error!("{error}; what was not yet durable here cannot be saved");
+            let _ = self.with(|state| {
+                state.writer()?.standing = Standing::Barred(error.to_string());
+                Ok(())
+            });
+        }
+        error.into()
+    }
+
+    /// Writes a record with no changes, for what its header says. It needs only the least quorum.
+    pub(super) async fn mark(&self, journal: &mut Journal, released: bool) -> Result<()> {
+        let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
+        self.settle(journal, quorum).await?;
+        journal.stage(&Changes::default(), None, released)?;
+        self.settle(journal, quorum).await
+    }
+
+    /// Sees that this is still the only writer, and then looks. No commit is under way meanwhile,
+    /// so each change is either pending or durable.
+    pub(crate) async fn confirm<T>(
+        &self,
+        look: impl FnOnce(&Moment<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut hold = self.journal.lock().await;
+        let (journal, quorum) = (hold.journal()?, self.quorum.records());
+        let held = async { journal.settle(quorum).await.and(journal.confirm(quorum).await) };
+        held.await.map_err(|error| self.note_takeover(error))?;
+        self.look(look)
+    }
+
+    /// Lists, on each online backend, the metadata that no recovery will ever need.
+    pub(crate) async fn obsolete(&self) -> Result<Vec<Outcome<Vec<(Key, u64)>>>> {
+        let mut listings = Vec::new();
+        {
+            let mut hold = self.journal.lock().await;
+            for backend in self.pool.online() {
+                let listing = hold.journal()?.obsolete(backend.clone());
+                listings.push(async move { (backend, listing.await) });
+            }
+        }
+        Ok(join_all(listings).await)
+    }
+
+    /// Checks the copies of labels, records and checkpoints. A writer mends them if told to.
+    pub(crate) async fn audit(&self, depth: Depth, mend: bool) -> Result<Audit> {
+        let before = self.journal.lock().await.holdings()?;
+        let checked = if mend { before } else { before.read_only() };
+        let mut audit = checked.audit(&self.pool, self.pool.online(), depth).await;
+        if !audit.unmended.is_empty() {
+            // What a checkpoint has made obsolete meanwhile may be gone.
+            let _ = self.refresh().await;
+            let now = self.journal.lock().await.holdings()?;
+            audit.unmended.retain(|(_, key, _)| now.needs(*key));
+            audit.broken &= !audit.unmended.is_empty();
+        }
+        Ok(audit)
+    }
+
+    /// Puts a member in its slot, in memory.
+    pub(super) fn seat(&self, member: Member) {
+        let mut members = self.pool.members();
+        members.retain(|other| other.slot != member.slot);
+        members.push(member);
+        members.sort_by_key(|member| member.slot);
+        self.pool.set_members(members);
+    }
+
+    /// Puts a member in its slot, durably. A follower claims the volume to do so.
+    pub(crate) async fn install(self: &Arc<Self>, member: Member) -> Result<()> {
+        let mut hold = self.journal.lock().await;
+        if let Hold::Writing(journal) = &mut *hold {
+            self.seat(member);
+            self.mark(journal, false).await?;
+        } else {
+            let history = self.catch_up(&mut hold, None).await?;
+            self.become_writer(&mut hold, &history, Some(&member)).await?;
+        }
+        self.leftovers.want_sweep();
+        self.leftovers.want_trim();
+        Ok(())
+    }
+
+    /// Drops a member from the pool, durably.
+    pub(crate) async fn expel(&self, member: &Member) -> Result<()> {
+        let mut hold = self.journal.lock().await;
+        let (journal, members) = (hold.journal()?, self.pool.members());
+        self.pool.set_members(members.iter().filter(|m| m.id != member.id).cloned().collect());
+        self.mark(journal, false).await.inspect_err(|_| self.pool.set_members(members))
+    }
+}

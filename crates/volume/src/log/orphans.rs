@@ -1,0 +1,42 @@
+//! Deleting the inodes that have no link and no hold.
+
+use std::sync::Arc;
+
+use mendfs_meta::rows::Ino;
+
+use super::{Log, Need};
+use crate::Result;
+
+impl Log {
+    /// Gives back holds. An inode with no links is deleted with its last one.
+    pub(crate) fn release(&self, ino: Ino, holds: u64) {
+        // A failure here has marked the index as failed, and the next change reports it.
+        let _ = self.with(|state| {
+            state.tx.release(ino, holds);
+            if state.working().is_ok() {
+                state.tx.reap(ino)?;
+                self.wake_tasks(state);
+            }
+            Ok(())
+        });
+    }
+
+    /// Deletes the first orphan from `from` on, or a part of it. Returns where to go on.
+    pub(crate) async fn reap_step(self: &Arc<Self>, from: Ino) -> Result<Option<Ino>> {
+        let Some(ino) = self.with(|state| state.tx.next_orphan(from))? else { return Ok(None) };
+        self.edit(Need::Metadata, |edit| edit.reap(ino)).await?;
+        tokio::task::yield_now().await;
+        Ok(Some(ino))
+    }
+
+    pub(super) async fn reap_when_due(self: Arc<Self>) -> Result<()> {
+        loop {
+            self.signals.reap.notified().await;
+            let mut from = Ino(0);
+            // After a failure the collector's next pass tries again.
+            while let Ok(Some(next)) = self.reap_step(from).await {
+                from = next;
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Whether enough backends are online to commit, and for how long they have not been.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mendfs_stripe::Pool;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::Result;
+
+/// How long changes and commits wait for a lost quorum to come back before they fail.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const RECHECK: Duration = Duration::from_millis(250);
+
+pub(super) struct Quorum {
+    pool: Arc<Pool>,
+    shards: usize,
+    lost_at: Mutex<Option<Instant>>,
+}
+
+impl Quorum {
+    pub(super) fn new(pool: Arc<Pool>, shards: usize) -> Self {
+        Self { pool, shards, lost_at: Mutex::default() }
+    }
+
+    /// The copies that a record needs.
+    pub(super) fn records(&self) -> usize {
+        self.pool.journal_quorum(self.shards)
+    }
+
+    pub(super) fn require(&self) -> Result<()> {
+        let result = self.pool.require_online(self.records());
+        let mut since = self.lost_at.lock();
+        *since = result.is_err().then(|| since.unwrap_or_else(Instant::now));
+        Ok(result?)
+    }
+
+    pub(super) fn is_long_gone(&self) -> bool {
+        self.lost_at.lock().is_some_and(|since| since.elapsed() >= PATIENCE)
+    }
+}

@@ -1,0 +1,276 @@
+//! Following the journal, becoming the writer, and resigning.
+//!
+//! Every volume opens as a follower. One that wants to write then claims an epoch, reads the
+//! history once more, and only then writes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use mendfs_meta::{Bid, Changes, History, Index, Journal};
+use mendfs_stripe::format::Key;
+use mendfs_stripe::{Backend, Member, Pool};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use super::journal::Hold;
+use super::state::Role;
+use super::writer::{Standing, Writer};
+use super::{Cut, Edit, Log};
+use crate::{Access, Error, Result};
+
+/// The writer may trim a record while we read it, and a backend may fail.
+const READ_TRIES: u32 = 4;
+const READ_PAUSE: Duration = Duration::from_millis(100);
+
+impl Log {
+    /// Writes a new volume's first record.
+    pub(crate) async fn create(pool: &Pool, rows: &Changes) -> Result<()> {
+        Ok(Journal::create(pool, rows).await?)
+    }
+
+    /// Loads the index, takes the role that was asked for if it can, and starts the tasks.
+    pub(crate) async fn start(self: &Arc<Self>) -> Result<()> {
+        let mut hold = self.journal.lock().await;
+        let history = self.catch_up(&mut hold, None).await?;
+        if self.options.access == Access::Write {
+            match self.try_to_write(&mut hold, &history).await {
+                Err(error @ (Error::Unavailable(_) | Error::NoSpace)) => {
+                    tracing::warn!(%error, "opening read-only until the write quorum is back");
+                }
+                other => other?,
+            }
+        }
+        let log = self.clone();
+        self.tasks.spawn(async move { log.follow().await });
+        Ok(())
+    }
+
+    async fn follow(self: &Arc<Self>) -> Result<()> {
+        let mut failing = false;
+        while !self.is_writer() {
+            sleep(self.options.follow_interval).await;
+            let mut result = self.refresh().await;
+            if result.is_ok() && self.options.access == Access::Write {
+                let mut hold = self.journal.lock().await;
+                if matches!(*hold, Hold::Following(_)) && self.require_quorum().is_ok() {
+                    let history = self.catch_up(&mut hold, None).await;
+                    result = async { self.try_to_write(&mut hold, &history?).await }.await;
+                }
+            }
+            if let (Err(error), false) = (&result, failing) {
+                tracing::warn!(%error, "the volume stays read-only, and may be out of date");
+            }
+            failing = result.is_err();
+        }
+        Ok(())
+    }
+
+    /// Brings a follower up to date now.
+    pub(crate) async fn refresh(&self) -> Result<()> {
+        if self.is_writer() {
+            return Ok(());
+        }
+        let mut hold = self.journal.lock().await;
+        let known = self.with(|state| Ok(state.position().ok().copied()))?;
+        if let Some(known) = known
+            && History::has_grown(&self.pool, known).await?
+        {
+            self.catch_up(&mut hold, None).await?;
+        }
+        Ok(())
+    }
+
+    /// Brings the index up to the history that `backends` hold, or all that are online.
+    pub(super) async fn catch_up(
+        &self,
+        hold: &mut Hold,
+        backends: Option<&[Arc<Backend>]>,
+    ) -> Result<History> {
+        if let Hold::Writing(_) | Hold::Released = hold {
+            return Err(Error::Closed);
+        }
+        let (mut tries, mut afresh) = (1, false);
+        loop {
+            let backends = backends.map_or_else(|| self.pool.labelled(), <[_]>::to_vec);
+            match self.catch_up_once(backends, afresh).await {
+                // Nothing mends the records before the checkpoint, and a new index needs none.
+                Err(Error::Failed(_)) if tries < READ_TRIES => afresh = tries + 1 == READ_TRIES,
+                Err(Error::Unavailable(_)) if tries < READ_TRIES => {}
+                result => {
+                    return result.inspect(|history| *hold = Hold::Following(history.holdings()));
+                }
+            }
+            tries += 1;
+            sleep(READ_PAUSE).await;
+            if self.pool.labelled().len() < self.pool.geometry().data() && tries == READ_TRIES {
+                self.pool.probe_all().await;
+            }
+        }
+    }
+
+    async fn catch_up_once(&self, backends: Vec<Arc<Backend>>, afresh: bool) -> Result<History> {
+        let known = self.with(|state| {
+            state.tx.index().check()?;
+            state.position().copied()
+        });
+        let known = known.ok().filter(|_| !afresh);
+        let history = History::read(&self.pool, backends, known).await?;
+        self.pool.set_members(history.header.members.clone());
+        if let Some(mut records) = known.and_then(|known| history.replay_from(known)) {
+            while let Some((Key::Record(position), record)) = records.try_next().await? {
+                let changes = record.changes()?;
+                self.with(|state| {
+                    state.tx.index_mut().apply(&changes)?;
+                    *state.position()? = position;
+                    Ok(())
+                })?;
+            }
+        } else {
+            // The new index is consistent only at the end, so the old one serves until then.
+            let index = self.rebuild_index(&history).await?;
+            let _old = self.stage.lock().load(index, history.tip)?;
+        }
+        Ok(history)
+    }
+
+    async fn rebuild_index(&self, history: &History) -> Result<Index> {
+        tracing::info!("building the index from the backends");
+        let (state_dir, cache_bytes) = (self.state_dir()?, self.limits.index_cache_bytes);
+        let mut index = Index::empty(&state_dir, self.pool.geometry(), cache_bytes)?;
+        let mut records = history.replay_all();
+        while let Some(record) = records.try_next().await? {
+            let apply = move || -> Result<Index> {
+                index.apply(&record.changes()?)?;
+                Ok(index)
+            };
+            index = spawn_blocking(apply).await??;
+        }
+        Ok(index)
+    }
+
+    /// Becomes the writer if the write quorum is there, and otherwise notes why not.
+    async fn try_to_write(self: &Arc<Self>, hold: &mut Hold, history: &History) -> Result<()> {
+        let result = async {
+            self.require_quorum()?;
+            self.become_writer(hold, history, None).await
+        };
+        let result = result.await;
+        if let Err(error) = &result {
+            self.with(|state| {
+                if let Role::Follower { why, .. } = &mut state.role {
+                    *why = error.to_string();
+                } else {
+                    state.writer()?.standing = Standing::Barred(error.to_string());
+                }
+                Ok(())
+            })?;
+        }
+        result
+    }
+
+    /// Fails if another writer has the volume, so that nothing is labelled in vain.
+    pub(crate) async fn require_claimable(&self) -> Result<()> {
+        let mut hold = self.journal.lock().await;
+        if let Hold::Writing(_) = *hold {
+            return self.require_writer();
+        }
+        let history = self.catch_up(&mut hold, None).await?;
+        if !self.options.force {
+            history.header.require_free(&self.state_dir()?.writer()?)?;
+        }
+        Ok(())
+    }
+
+    /// Claims the volume. A `newcomer` takes its slot with the epoch's first record, and counts
+    /// towards that record's quorum: this is how `replace` works with r backends gone.
+    pub(super) async fn become_writer(
+        self: &Arc<Self>,
+        hold: &mut Hold,
+        history: &History,
+        newcomer: Option<&Member>,
+    ) -> Result<()> {
+        let me = self.state_dir()?.writer()?;
+        let prepare = |history: &History| {
+            newcomer.inspect(|member| self.seat((*member).clone()));
+            if self.options.force { Ok(()) } else { history.header.require_free(&me) }
+        };
+        prepare(history)?;
+        let members = history.header.members.clone();
+        let bid = Bid::place(&self.pool, history.tip.epoch).await?;
+        let latest = self.catch_up(hold, Some(&bid.backends)).await.and_then(|history| {
+            prepare(&history)?;
+            if history.header.members != members {
+                return Err(Error::Unavailable(
+                    "the pool changed while it was being claimed".into(),
+                ));
+            }
+            Ok(history)
+        });
+        let history = match latest {
+            Ok(history) => history,
+            Err(error) => {
+                bid.withdraw().await;
+                return Err(error);
+            }
+        };
+        let journal = Journal::begin(self.pool.clone(), bid, &history, me).await?;
+        let epoch = journal.epoch();
+        *hold = Hold::Writing(Box::new(journal));
+        self.with(|state| {
+            state.tx.begin_epoch(epoch);
+            let writer = Writer::new(epoch, state.tx.index().totals().stripes);
+            state.role = Role::Writer(Box::new(writer));
+            let _ = self.signals.claimed.set(());
+            let (tx, writer) = state.split()?;
+            Edit { log: self, tx, writer }.adopt_carried()
+        })?;
+        tracing::info!(epoch = epoch.0, "the volume is ours to write");
+        self.signals.reap.notify_one();
+        self.tasks.spawn(self.clone().commit_on_time());
+        self.tasks.spawn(self.clone().checkpoint_when_due());
+        self.tasks.spawn(self.clone().reap_when_due());
+        Ok(())
+    }
+
+    /// Commits all that is left and lets the volume go. It fails only if an edit is not durable.
+    pub(crate) async fn resign(self: &Arc<Self>) -> Result<()> {
+        let refusal = self.with(|state| {
+            let refusal = state.working().err();
+            if refusal.is_none() {
+                state.writer()?.standing = Standing::Resigning;
+            }
+            Ok(refusal)
+        })?;
+        let unsaved = || self.with(|state| Ok(state.unsaved_edit()));
+        let committed = match (&refusal, unsaved()?, self.require_quorum()) {
+            (Some(refusal), ..) => Err(refusal.clone()),
+            (None, None, Err(error)) => Err(error),
+            _ => self.commit(Cut::Sealed).await,
+        };
+        if let (Err(error), Some(_)) = (&committed, unsaved()?) {
+            return self.with(|state| {
+                let writer = state.writer()?;
+                if refusal.is_none() && writer.standing == Standing::Resigning {
+                    writer.standing = Standing::Working;
+                }
+                Err(error.clone())
+            });
+        }
+        let hold = std::mem::replace(&mut *self.journal.lock().await, Hold::Released);
+        let (Hold::Writing(mut journal), None) = (hold, refusal) else { return Ok(()) };
+        match self.mark(&mut journal, true).await {
+            Ok(()) => self.with(|state| {
+                // An index with rows that no record has would not be kept.
+                if committed.is_ok() || state.writer()?.is_empty() {
+                    state.role = Role::Resigned { position: journal.tip() };
+                }
+                Ok(())
+            })?,
+            Err(error) => {
+                tracing::warn!(%error, "all is durable, but another host will need --force")
+            }
+        }
+        Ok(())
+    }
+}

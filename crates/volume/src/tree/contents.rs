@@ -1,0 +1,71 @@
+//! Changes to a file's contents. Nothing is read, modified and written back: only extents change.
+//!
+//! A long operation goes in steps, each of which leaves a valid file.
+
+use std::ops::Range;
+
+use mendfs_meta::rows::{Extent, Ino, Inode};
+
+use super::{STEP_EXTENTS, Tx};
+use crate::Result;
+
+impl Tx {
+    /// Makes a file's bytes from `offset` on those of these extents, which follow each other.
+    pub(crate) fn overwrite(
+        &mut self,
+        ino: Ino,
+        mut inode: Inode,
+        offset: u64,
+        extents: &[Extent],
+    ) -> Result<()> {
+        let len: u64 = extents.iter().map(|extent| u64::from(extent.len)).sum();
+        self.unmap(ino, &mut inode, offset..offset + len, usize::MAX)?;
+        let mut at = offset;
+        for extent in extents {
+            self.map(ino, at, *extent)?;
+            at += u64::from(extent.len);
+        }
+        inode.stored_bytes = inode.stored_bytes.saturating_add(len);
+        inode.size = inode.size.max(at);
+        self.save_modified(ino, &mut inode)
+    }
+
+    /// Returns whether the file has reached that size.
+    pub(crate) fn truncate_step(&mut self, ino: Ino, size: u64) -> Result<bool> {
+        let mut inode = self.file(ino)?;
+        let done = self.shrink(ino, &mut inode, size)?;
+        self.save_modified(ino, &mut inode).map(|()| done)
+    }
+
+    /// Makes the start of a range a hole, and returns where the hole ends.
+    pub(crate) fn punch_step(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let mut inode = self.file(ino)?;
+        let reached = self.unmap(ino, &mut inode, range, STEP_EXTENTS)?;
+        self.save_modified(ino, &mut inode).map(|()| reached)
+    }
+
+    /// Shares the first extents of a range with `to`, and returns how many bytes that covered.
+    pub(crate) fn share_step(
+        &mut self,
+        from: Ino,
+        range: Range<u64>,
+        to: Ino,
+        target: u64,
+    ) -> Result<u64> {
+        let (source, mut inode) = (self.file(from)?, self.file(to)?);
+        let (start, end) = (range.start, source.size.clamp(range.start, range.end));
+        let extents = self.extents(from, start..end, STEP_EXTENTS)?;
+        let last = extents.last().filter(|_| extents.len() == STEP_EXTENTS);
+        let copied = last.map_or(end, |(at, extent)| at + u64::from(extent.len)) - start;
+        if copied > 0 {
+            self.unmap(to, &mut inode, target..target + copied, usize::MAX)?;
+            for (offset, extent) in extents {
+                self.map(to, target + (offset - start), extent)?;
+                inode.stored_bytes = inode.stored_bytes.saturating_add(extent.len.into());
+            }
+            inode.size = inode.size.max(target + copied);
+            self.save_modified(to, &mut inode)?;
+        }
+        Ok(copied)
+    }
+}

@@ -1,0 +1,125 @@
+//! Files and directories by inode, as rows of the index.
+//!
+//! Nothing here waits or touches a backend. Each call checks all that it needs before its first
+//! change, so one that fails has changed nothing. Permissions are the caller's business.
+
+mod acl;
+mod attributes;
+mod contents;
+mod extents;
+mod namespace;
+mod stripes;
+mod view;
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Deref;
+
+use mendfs_meta::Index;
+use mendfs_meta::rows::{FileKind, Ino, Inode, InodeRow, Time};
+use mendfs_stripe::{Epoch, StripeId};
+
+pub use self::attributes::{SetAttr, SetXattr};
+pub(crate) use self::extents::{STEP_EXTENTS, join_ranges, range_of};
+pub(crate) use self::namespace::root_rows;
+pub use self::namespace::{NewNode, Rename};
+pub(crate) use self::stripes::FIRST_STRIPE;
+pub use self::view::{Attr, Entry};
+use crate::{Error, Result};
+
+pub(crate) const MOST_FILE_BYTES: u64 = i64::MAX as u64;
+
+/// The volume at one moment.
+pub struct View {
+    index: Index,
+    /// Inodes that stay when their last link goes, and how many times each is held.
+    holds: RefCell<HashMap<Ino, u64>>,
+}
+
+/// The volume, to be changed. All that one closure does to it lands in one commit.
+pub struct Tx {
+    view: View,
+    next_revision: u64,
+    /// Stripes that have lost an extent since the collector last looked.
+    thinned: BTreeSet<StripeId>,
+    /// Some orphan is unheld and was too large to delete at once.
+    orphans_wait: bool,
+}
+
+impl Deref for Tx {
+    type Target = View;
+
+    fn deref(&self) -> &View {
+        &self.view
+    }
+}
+
+impl Tx {
+    pub(crate) fn new(index: Index) -> Self {
+        let view = View { index, holds: RefCell::default() };
+        Self { view, next_revision: 0, thinned: BTreeSet::new(), orphans_wait: false }
+    }
+
+    pub(crate) fn index_mut(&mut self) -> &mut Index {
+        &mut self.view.index
+    }
+
+    pub(crate) fn into_index(self) -> Index {
+        self.view.index
+    }
+
+    pub(crate) fn orphans_wait(&self) -> bool {
+        self.orphans_wait
+    }
+
+    pub(crate) fn begin_epoch(&mut self, epoch: Epoch) {
+        self.next_revision = u64::from(epoch.0) << 40;
+        self.orphans_wait = true;
+    }
+
+    fn revision(&mut self) -> u64 {
+        self.next_revision += 1;
+        self.next_revision
+    }
+
+    fn save(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
+        Ok(self.index_mut().put(&InodeRow { ino }, inode)?)
+    }
+
+    /// Saves an inode whose content has changed.
+    fn save_modified(&mut self, ino: Ino, inode: &mut Inode) -> Result<()> {
+        let now = Time::now();
+        (inode.mtime, inode.ctime, inode.revision) = (now, now, self.revision());
+        self.save(ino, inode)
+    }
+}
+
+impl View {
+    pub(crate) fn index(&self) -> &Index {
+        &self.index
+    }
+
+    pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.index.get(&InodeRow { ino })?.ok_or(Error::NotFound)
+    }
+
+    pub(crate) fn file(&self, ino: Ino) -> Result<Inode> {
+        let inode = self.inode(ino)?;
+        match inode.kind {
+            FileKind::File => Ok(inode),
+            FileKind::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid("not a regular file")),
+        }
+    }
+
+    fn directory(&self, ino: Ino) -> Result<Inode> {
+        Some(self.inode(ino)?)
+            .filter(|inode| inode.kind == FileKind::Directory)
+            .ok_or(Error::NotDirectory)
+    }
+}
+
+/// The end of a range of a file, if a file can be that large.
+pub(crate) fn end_of(offset: u64, len: u64) -> Result<u64> {
+    offset.checked_add(len).filter(|end| *end <= MOST_FILE_BYTES).ok_or(Error::TooBig)
+}

@@ -1,0 +1,308 @@
+//! Making, naming and deleting inodes.
+//!
+//! An inode that loses its last link becomes an orphan. It is deleted once nothing holds it, which
+//! after a crash is at once.
+
+use bytes::Bytes;
+use mendfs_meta::Changes;
+use mendfs_meta::rows::{
+    CookieRow, FileKind, Ino, Inode, InodeRow, Link, NameRow, NextInoRow, OrphanRow, Time, XattrRow,
+};
+
+use super::{Attr, Tx};
+use crate::{Error, Result};
+
+const FIRST_COOKIE: u64 = 3;
+/// What programs expect of a directory. It has no meaning here.
+const DIRECTORY_BYTES: u64 = 4096;
+const MOST_TARGET_BYTES: usize = 4095;
+const MOST_FILE_LINKS: u32 = 65_000;
+const SETGID: u16 = 0o2000;
+
+/// An inode to be made. Its directory's default ACL and setgid bit apply to it.
+#[derive(Clone, Copy, Debug)]
+pub struct NewNode<'a> {
+    pub kind: FileKind,
+    pub mode: u16,
+    /// Ignored under a default ACL.
+    pub umask: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+impl NewNode<'_> {
+    pub fn new(kind: FileKind, mode: u16, uid: u32, gid: u32) -> Self {
+        Self { kind, mode, umask: 0, uid, gid, rdev: 0, target: &[] }
+    }
+
+    fn inode(&self, parent: Ino, revision: u64) -> Inode {
+        let (now, is_directory) = (Time::now(), self.kind == FileKind::Directory);
+        let target = if self.kind == FileKind::Symlink { self.target } else { &[] };
+        Inode {
+            kind: self.kind,
+            mode: self.mode & 0o7777,
+            uid: self.uid,
+            gid: self.gid,
+            links: if is_directory { 2 } else { 1 },
+            rdev: self.rdev,
+            size: if is_directory { DIRECTORY_BYTES } else { target.len() as u64 },
+            stored_bytes: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            btime: now,
+            revision,
+            parent: if is_directory { parent } else { Ino(0) },
+            next_cookie: FIRST_COOKIE,
+            target: target.to_vec(),
+        }
+    }
+}
+
+/// What a rename does when the new name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// The rows of an empty volume.
+pub(crate) fn root_rows(uid: u32, gid: u32) -> Changes {
+    let mut rows = Changes::default();
+    let root = NewNode::new(FileKind::Directory, 0o755, uid, gid).inode(Ino::ROOT, 0);
+    rows.put(&InodeRow { ino: Ino::ROOT }, &root);
+    rows.put(&NextInoRow {}, &Ino(Ino::ROOT.0 + 1));
+    rows
+}
+
+impl Tx {
+    pub fn create(&mut self, dir: Ino, name: &[u8], node: &NewNode<'_>) -> Result<Attr> {
+        self.vacant(dir, name)?;
+        let (ino, inode) = self.new_inode(dir, node)?;
+        self.save(ino, &inode)?;
+        self.set_entry(dir, name, Some((ino, inode.kind)))?;
+        Ok(Attr::new(ino, &inode))
+    }
+
+    /// A file with no name and one hold. [`Tx::link`] gives it a name.
+    pub fn create_unnamed(&mut self, dir: Ino, node: &NewNode<'_>) -> Result<Attr> {
+        if node.kind == FileKind::Directory {
+            return Err(Error::IsDirectory);
+        }
+        let (ino, mut inode) = self.new_inode(dir, node)?;
+        inode.links = 0;
+        self.save(ino, &inode)?;
+        self.index_mut().put(&OrphanRow { ino }, &())?;
+        self.hold(ino);
+        Ok(Attr::new(ino, &inode))
+    }
+
+    fn new_inode(&mut self, dir: Ino, node: &NewNode<'_>) -> Result<(Ino, Inode)> {
+        let parent = self.directory(dir)?;
+        if node.target.len() > MOST_TARGET_BYTES {
+            return Err(Error::NameTooLong);
+        }
+        let lost = || Error::Failed("the inode counter is missing; run `mendfs fsck`".into());
+        let ino = self.index.get(&NextInoRow {})?.ok_or_else(lost)?;
+        let next = ino.0.checked_add(1).ok_or(Error::NoSpace)?;
+        self.index_mut().put(&NextInoRow {}, &Ino(next))?;
+        let mut inode = node.inode(dir, self.revision());
+        if parent.mode & SETGID != 0 {
+            inode.gid = parent.gid;
+            if node.kind == FileKind::Directory {
+                inode.mode |= SETGID;
+            }
+        }
+        if node.kind != FileKind::Symlink && !self.inherit_acl(dir, ino, &mut inode)? {
+            inode.mode &= !(node.umask & 0o777);
+        }
+        Ok((ino, inode))
+    }
+
+    pub fn link(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
+        let mut inode = self.inode(ino)?;
+        self.vacant(dir, name)?;
+        match inode.links {
+            _ if inode.kind == FileKind::Directory => return Err(Error::NotPermitted),
+            MOST_FILE_LINKS.. => return Err(Error::TooManyLinks),
+            // Nothing holds it, so its deletion has begun.
+            0 if !self.is_held(ino) => return Err(Error::NotFound),
+            0 => {
+                self.index_mut().note_published(ino);
+                self.index_mut().remove(&OrphanRow { ino })?;
+            }
+            _ => {}
+        }
+        (inode.links, inode.ctime) = (inode.links + 1, Time::now());
+        self.save(ino, &inode)?;
+        self.set_entry(dir, name, Some((ino, inode.kind)))?;
+        Ok(Attr::new(ino, &inode))
+    }
+
+    pub fn unlink(&mut self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.remove(dir, name, false)
+    }
+
+    pub fn rmdir(&mut self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.remove(dir, name, true)
+    }
+
+    fn remove(&mut self, dir: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        let link = self.entry(dir, name)?.ok_or(Error::NotFound)?;
+        self.removable(link, as_directory)?;
+        self.set_entry(dir, name, None)?;
+        self.drop_link(link.ino)
+    }
+
+    pub fn rename(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        new_dir: Ino,
+        new_name: &[u8],
+        how: Rename,
+    ) -> Result<()> {
+        let moved = self.entry(dir, name)?.ok_or(Error::NotFound)?;
+        let target = self.entry(new_dir, new_name)?;
+        match (how, target) {
+            (Rename::NoReplace, Some(_)) => return Err(Error::Exists),
+            (Rename::Exchange, None) => return Err(Error::NotFound),
+            (_, Some(target)) if target.ino == moved.ino => return Ok(()),
+            _ => self.not_into_itself(moved, new_dir)?,
+        }
+        let (swapped, replaced) =
+            if how == Rename::Exchange { (target, None) } else { (None, target) };
+        if let Some(swapped) = swapped {
+            self.not_into_itself(swapped, dir)?;
+        }
+        if let Some(replaced) = replaced {
+            self.removable(replaced, moved.kind == FileKind::Directory)?;
+        }
+
+        if let Some(target) = target {
+            self.index_mut().note_published(moved.ino);
+            if how == Rename::Exchange {
+                self.index_mut().note_published(target.ino);
+            }
+        }
+        self.set_entry(dir, name, swapped.map(|link| (link.ino, link.kind)))?;
+        self.set_entry(new_dir, new_name, Some((moved.ino, moved.kind)))?;
+        for (link, parent) in [(moved, new_dir)].into_iter().chain(swapped.map(|link| (link, dir)))
+        {
+            let mut inode = self.inode(link.ino)?;
+            inode.ctime = Time::now();
+            if inode.kind == FileKind::Directory {
+                inode.parent = parent;
+            }
+            self.save(link.ino, &inode)?;
+        }
+        replaced.map_or(Ok(()), |link| self.drop_link(link.ino))
+    }
+
+    /// What a valid name in a live directory stands for.
+    fn entry(&self, dir: Ino, name: &[u8]) -> Result<Option<Link>> {
+        if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+            return Err(Error::Invalid("a name cannot be empty, . or .., or hold / or NUL"));
+        }
+        if self.directory(dir)?.links == 0 {
+            return Err(Error::NotFound);
+        }
+        self.find(dir, name)
+    }
+
+    fn vacant(&self, dir: Ino, name: &[u8]) -> Result<()> {
+        self.entry(dir, name)?.map_or(Ok(()), |_| Err(Error::Exists))
+    }
+
+    fn removable(&self, link: Link, as_directory: bool) -> Result<()> {
+        match (link.kind == FileKind::Directory, as_directory) {
+            (true, false) => Err(Error::IsDirectory),
+            (false, true) => Err(Error::NotDirectory),
+            (true, true) if !self.entries_by_name(link.ino, b"", 1)?.is_empty() => {
+                Err(Error::NotEmpty)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn not_into_itself(&self, moved: Link, mut dir: Ino) -> Result<()> {
+        for _ in 0..=self.index.totals().inodes {
+            if moved.kind != FileKind::Directory || dir == Ino::ROOT {
+                return Ok(());
+            }
+            if dir == moved.ino {
+                return Err(Error::Invalid("a directory cannot be moved into itself"));
+            }
+            dir = self.parent(dir)?;
+        }
+        Err(Error::Failed("a directory is its own ancestor; run `mendfs fsck`".into()))
+    }
+
+    /// Points a name at an inode, or removes it, and brings the directory up to date.
+    ///
+    /// A name that is pointed elsewhere keeps its cookie, so a listing shows it exactly once.
+    fn set_entry(&mut self, dir: Ino, name: &[u8], to: Option<(Ino, FileKind)>) -> Result<()> {
+        let (mut parent, old) = (self.inode(dir)?, self.find(dir, name)?);
+        let row = NameRow { dir, name: name.to_vec() };
+        let cookie = old.map_or(parent.next_cookie, |old| old.cookie);
+        let index = self.index_mut();
+        match to {
+            Some((ino, kind)) => index.put(&row, &Link { ino, kind, cookie })?,
+            None => index.remove(&row).and_then(|()| index.remove(&CookieRow { dir, cookie }))?,
+        }
+        if old.is_none() {
+            index.put(&CookieRow { dir, cookie }, &Bytes::copy_from_slice(name))?;
+            parent.next_cookie = parent.next_cookie.saturating_add(1);
+        }
+        let subdirectory = |kind| u32::from(kind == Some(FileKind::Directory));
+        parent.links = (parent.links.saturating_add(subdirectory(to.map(|(_, kind)| kind))))
+            .saturating_sub(subdirectory(old.map(|old| old.kind)));
+        self.save_modified(dir, &mut parent)
+    }
+
+    fn drop_link(&mut self, ino: Ino) -> Result<()> {
+        let mut inode = self.inode(ino)?;
+        inode.links =
+            if inode.kind == FileKind::Directory { 0 } else { inode.links.saturating_sub(1) };
+        inode.ctime = Time::now();
+        self.save(ino, &inode)?;
+        if inode.links == 0 {
+            self.index_mut().put(&OrphanRow { ino }, &())?;
+            self.reap(ino)?;
+        }
+        Ok(())
+    }
+
+    /// Deletes an inode if it is an orphan that nothing holds, or as much of it as one step may.
+    pub(crate) fn reap(&mut self, ino: Ino) -> Result<()> {
+        if self.is_held(ino) || self.index.get(&OrphanRow { ino })?.is_none() {
+            return Ok(());
+        }
+        let mut inode = self.inode(ino)?;
+        if !self.shrink(ino, &mut inode, 0)? {
+            self.orphans_wait = true;
+            return self.save(ino, &inode);
+        }
+        for name in self.xattr_names(ino)? {
+            self.index_mut().remove(&XattrRow { ino, name })?;
+        }
+        self.index_mut().remove(&InodeRow { ino })?;
+        Ok(self.index_mut().remove(&OrphanRow { ino })?)
+    }
+
+    /// The first orphan that nothing holds. The caller goes on until there is none.
+    pub(crate) fn next_orphan(&mut self, from: Ino) -> Result<Option<Ino>> {
+        self.orphans_wait = false;
+        for row in self.index.scan(&OrphanRow { ino: from }, |_| true) {
+            let ino = row?.0.ino;
+            if !self.is_held(ino) {
+                return Ok(Some(ino));
+            }
+        }
+        Ok(None)
+    }
+}

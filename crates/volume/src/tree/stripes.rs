@@ -1,0 +1,145 @@
+//! The rows of stripes: their records, the bytes that the journal carries, and what is live.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use bytes::Bytes;
+use mendfs_meta::rows::{CarriedRow, Extent, StripeRow};
+use mendfs_stripe::{Epoch, Stripe, StripeId};
+
+use super::{Tx, View, join_ranges, range_of};
+use crate::{Error, Result};
+
+/// Where a scan of all stripes starts.
+pub(crate) const FIRST_STRIPE: StripeRow = StripeRow { id: StripeId { epoch: Epoch(0), seq: 0 } };
+
+impl View {
+    pub(crate) fn stripe(&self, id: StripeId) -> Result<Option<Stripe>> {
+        Ok(self.index.get(&StripeRow { id })?)
+    }
+
+    /// The ranges of a stripe that some extent covers. They only ever shrink.
+    pub(crate) fn live_ranges(&self, id: StripeId) -> Result<Vec<Range<usize>>> {
+        let ranges = self.uses(id).map(|used| Ok(range_of(used?.extent))).collect::<Result<_>>()?;
+        Ok(join_ranges(ranges, 0))
+    }
+
+    /// The first stripe that the journal carries bytes for.
+    pub(crate) fn first_carried(&self) -> Result<Option<StripeId>> {
+        let first = CarriedRow { stripe: FIRST_STRIPE.id, at: 0 };
+        Ok(self.index.scan(&first, |_| true).next().transpose()?.map(|(row, _)| row.stripe))
+    }
+
+    /// Appends bytes that the journal carries to `out`.
+    pub(crate) fn copy_carried(
+        &self,
+        id: StripeId,
+        mut range: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        while !range.is_empty() {
+            let row = CarriedRow { stripe: id, at: range.start as u32 };
+            let found = self.index.floor(&row, |row| row.stripe == id)?;
+            let rest =
+                found.as_ref().and_then(|(row, bytes)| bytes.get(range.start - row.at as usize..));
+            let gone = || Error::Failed(format!("stripe {id} has no record; run `mendfs fsck`"));
+            let rest = rest.filter(|rest| !rest.is_empty()).ok_or_else(gone)?;
+            let taken = &rest[..rest.len().min(range.len())];
+            out.extend_from_slice(taken);
+            range.start += taken.len();
+        }
+        Ok(())
+    }
+}
+
+impl Tx {
+    pub(crate) fn put_stripe(&mut self, stripe: &Stripe) -> Result<()> {
+        Ok(self.index_mut().put(&StripeRow { id: stripe.id }, stripe)?)
+    }
+
+    /// Records a stripe whose shards have just been stored.
+    pub(crate) fn land(&mut self, stripe: &Stripe) -> Result<()> {
+        self.put_stripe(stripe)?;
+        self.thinned.insert(stripe.id);
+        self.drop_carried(stripe.id)
+    }
+
+    /// Removes and returns a stripe's record, if no extent lies in it.
+    pub(crate) fn remove_if_dead(&mut self, id: StripeId) -> Result<Option<Stripe>> {
+        match self.stripe(id)? {
+            Some(stripe) if !self.is_live(id)? => {
+                self.index_mut().remove(&StripeRow { id })?;
+                Ok(Some(stripe))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    pub(crate) fn has_thinned(&self) -> bool {
+        !self.thinned.is_empty()
+    }
+
+    /// The stripes that are new, or have lost an extent, since the last call.
+    pub(crate) fn take_thinned(&mut self) -> BTreeSet<StripeId> {
+        std::mem::take(&mut self.thinned)
+    }
+
+    pub(crate) fn carry(&mut self, stripe: StripeId, at: usize, bytes: Vec<u8>) -> Result<()> {
+        Ok(self.index_mut().put(&CarriedRow { stripe, at: at as u32 }, &Bytes::from(bytes))?)
+    }
+
+    /// Drops the bytes that the journal carried for a stripe.
+    pub(crate) fn drop_carried(&mut self, stripe: StripeId) -> Result<()> {
+        let first = CarriedRow { stripe, at: 0 };
+        let rows = self.index.scan(&first, |row| row.stripe == stripe).map(|row| Ok(row?.0));
+        for row in rows.collect::<Result<Vec<_>>>()? {
+            self.index_mut().remove(&row)?;
+        }
+        Ok(())
+    }
+
+    /// Points every extent of a stripe at the new place that `store` gives each live range.
+    ///
+    /// Bytes that several extents share are stored once and stay shared. A file's content, times
+    /// and revision do not change.
+    pub(crate) fn relocate(
+        &mut self,
+        id: StripeId,
+        mut store: impl FnMut(&View, Range<usize>) -> Result<Vec<Extent>>,
+    ) -> Result<()> {
+        // In file order, so that a file's neighbouring extents come to lie together and join.
+        let uses = self.uses(id).collect::<Result<Vec<_>>>()?;
+        let mut shared: Vec<Range<usize>> = uses.iter().map(|used| range_of(used.extent)).collect();
+        shared.sort_unstable_by_key(|range| range.start);
+        shared.dedup_by(|next, kept| {
+            let overlaps = next.start < kept.end;
+            kept.end = if overlaps { kept.end.max(next.end) } else { kept.end };
+            overlaps
+        });
+        let mut moved: Vec<Vec<Extent>> = vec![Vec::new(); shared.len()];
+        for used in uses {
+            let old = range_of(used.extent);
+            let at = shared.partition_point(|range| range.start <= old.start) - 1;
+            if moved[at].is_empty() {
+                moved[at] = store(self, shared[at].clone())?;
+            }
+            self.remove_extent(used.ino, used.offset, used.extent)?;
+            // The new place is several extents if it runs over the end of a stripe.
+            let mut start = shared[at].start;
+            for piece in &moved[at] {
+                let (from, to) = (start.max(old.start), old.end.min(start + piece.len as usize));
+                if from < to {
+                    let extent = Extent {
+                        at: piece.at + (from - start) as u32,
+                        len: (to - from) as u32,
+                        ..*piece
+                    };
+                    let offset = used.offset.saturating_add((from - old.start) as u64);
+                    self.map(used.ino, offset, extent)?;
+                }
+                start += piece.len as usize;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! Looking at files, reading them and changing them.
+//!
+//! Long operations go in steps, each of which leaves a valid file, so the lock is never held long.
+
+use bytes::Bytes;
+use mendfs_meta::rows::Ino;
+
+use super::Volume;
+use crate::log::Need;
+use crate::reader::ReadAhead;
+use crate::tree::{MOST_FILE_BYTES, Tx, View, end_of};
+use crate::{Error, Result};
+
+const STEP_BYTES: usize = 1 << 20;
+
+impl Volume {
+    /// One consistent look. The closure holds the volume's lock.
+    pub fn view<T>(&self, look: impl FnOnce(&View) -> Result<T>) -> Result<T> {
+        self.0.log.look(|now| look(now))
+    }
+
+    /// One atomic change. It waits only before the closure, and only under backpressure.
+    ///
+    /// A call that fails changes nothing, but the calls before it in the closure are not undone.
+    pub async fn change<T>(&self, change: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
+        self.0.log.edit(Need::Metadata, |edit| change(edit)).await
+    }
+
+    /// Gives back holds. An inode with no links is deleted with its last one.
+    pub fn release(&self, ino: Ino, holds: u64) {
+        self.0.log.release(ino, holds);
+    }
+
+    /// Up to `len` bytes. The answer is short only at the end of the file.
+    pub async fn read(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        ahead: &ReadAhead,
+    ) -> Result<Bytes> {
+        self.0.runner.note_foreground();
+        self.0.reader.read(ino, offset, len, ahead).await
+    }
+
+    /// Each MiB is one atomic step. A step waits, if at all, before it changes anything, so a
+    /// write of up to 1 MiB may be polled once and then dropped.
+    pub async fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        end_of(offset, data.len() as u64)?;
+        self.0.runner.note_foreground();
+        for (offset, data) in
+            std::iter::zip((offset..).step_by(STEP_BYTES), data.chunks(STEP_BYTES))
+        {
+            self.0.log.edit(Need::Data(data.len()), |edit| edit.write(ino, offset, data)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn truncate(&self, ino: Ino, size: u64) -> Result<()> {
+        end_of(size, 0)?;
+        while !self.change(|tx| tx.truncate_step(ino, size)).await? {
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// Makes a range read as zeros and take no space. The size stays.
+    pub async fn punch_hole(&self, ino: Ino, mut offset: u64, len: u64) -> Result<()> {
+        let end = offset.saturating_add(len).min(MOST_FILE_BYTES);
+        while offset < end {
+            offset = self.change(|tx| tx.punch_step(ino, offset..end)).await?;
+            if offset < end {
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Shares the extents of a range with another file, or with another part of the same one.
+    /// Returns the bytes copied, which are fewer than `len` only at the end of `from`.
+    pub async fn copy_range(
+        &self,
+        from: Ino,
+        from_offset: u64,
+        to: Ino,
+        to_offset: u64,
+        len: u64,
+    ) -> Result<u64> {
+        let len = len.min(self.view(|view| view.file(from))?.size.saturating_sub(from_offset));
+        end_of(to_offset, len)?;
+        if from == to && from_offset.abs_diff(to_offset) < len {
+            return Err(Error::Invalid("the two ranges overlap"));
+        }
+        let mut done = 0;
+        while done < len {
+            let rest = from_offset + done..from_offset + len;
+            match self.change(|tx| tx.share_step(from, rest, to, to_offset + done)).await? {
+                0 => break,
+                copied => done += copied,
+            }
+            if done < len {
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(done)
+    }
+}

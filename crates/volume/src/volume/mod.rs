@@ -1,0 +1,194 @@
+//! The public face of a volume. It makes the parts, hands each call to one of them, and ends them.
+
+mod files;
+mod upkeep;
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use mendfs_code::Geometry;
+use mendfs_stripe::{Location, Pool};
+use tokio_util::sync::DropGuard;
+
+use crate::health::HealthRecord;
+use crate::jobs::{Collector, Mover, Repairer, Runner, Scrubber};
+use crate::log::Log;
+use crate::options::Limits;
+use crate::reader::Reader;
+use crate::tasks::Tasks;
+use crate::tree::root_rows;
+use crate::{Options, Result};
+
+/// An open volume. Clones share it.
+///
+/// Dropping the last clone without [`Volume::close`] is a crash: what was not synced is lost.
+// The large futures are boxed so that they are compiled here, once, and not in every caller.
+#[derive(Clone)]
+pub struct Volume(Arc<Parts>);
+
+/// No part and no task holds this, so it goes with the last clone, and the tasks with it.
+struct Parts {
+    _stops_the_tasks: DropGuard,
+    options: Options,
+    tasks: Tasks,
+    pool: Arc<Pool>,
+    log: Arc<Log>,
+    health: Arc<HealthRecord>,
+    reader: Arc<Reader>,
+    runner: Arc<Runner>,
+    repairer: Arc<Repairer>,
+    scrubber: Arc<Scrubber>,
+    collector: Arc<Collector>,
+    mover: Arc<Mover>,
+}
+
+impl Volume {
+    /// Labels the backends and writes an empty volume. A failure leaves them as they were.
+    pub fn create(locations: &[Location], geometry: Geometry) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let pool = Pool::create(locations, geometry).await?;
+            let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
+            let created = Log::create(&pool, &root_rows(uid.as_raw(), gid.as_raw())).await;
+            if created.is_err() {
+                pool.erase_all().await;
+            }
+            created
+        })
+    }
+
+    /// Opens the volume that the locations belong to. Any k of its backends are enough to read.
+    pub fn open(locations: Vec<Location>, options: Options) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(async move {
+            let pool = Pool::open(locations).await?;
+            let limits = Limits::new(&options, &pool)?;
+            let (tasks, guard) = Tasks::new();
+            let log = Log::new(pool.clone(), options.clone(), limits, tasks.clone()).await?;
+            let started = log.start().await;
+            let load = |()| HealthRecord::load(pool.clone(), log.clone(), &options, limits);
+            let health = match started.and_then(load) {
+                Ok(health) => health,
+                Err(error) => {
+                    // The index is as good as it was, and keeping it spares the next try a rebuild.
+                    tasks.stop().await;
+                    let _ = log.close().await;
+                    return Err(error);
+                }
+            };
+            let watched = pool.clone();
+            tasks.spawn(async move {
+                watched.watch().await;
+                Ok(())
+            });
+
+            let reader = Reader::new(
+                pool.clone(),
+                log.clone(),
+                health.clone(),
+                tasks.clone(),
+                limits.read_ahead_bytes,
+            );
+            let runner = Runner::new(log.clone(), tasks.clone(), &options, limits);
+            let repairer = Repairer::new(
+                pool.clone(),
+                log.clone(),
+                health.clone(),
+                runner.clone(),
+                options.full_decode,
+            );
+            let scrubber = Scrubber::start(
+                pool.clone(),
+                log.clone(),
+                health.clone(),
+                runner.clone(),
+                repairer.clone(),
+                &options,
+            );
+            let collector = Collector::start(
+                pool.clone(),
+                log.clone(),
+                health.clone(),
+                reader.clone(),
+                runner.clone(),
+                &options,
+                limits,
+            );
+            let mover = Mover::start(
+                pool.clone(),
+                log.clone(),
+                health.clone(),
+                runner.clone(),
+                repairer.clone(),
+                options.access,
+            );
+            Ok(Self(Arc::new(Parts {
+                _stops_the_tasks: guard,
+                options,
+                tasks,
+                pool,
+                log,
+                health,
+                reader,
+                runner,
+                repairer,
+                scrubber,
+                collector,
+                mover,
+            })))
+        })
+    }
+
+    /// Makes everything durable, lets go of the volume and unlocks the state directory.
+    ///
+    /// It waits for as long as the backends make progress. If they stay full or below the write
+    /// quorum it fails, the volume stays open, and it may be called again.
+    pub fn close(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let Parts { tasks, log, health, runner, .. } = &*self.0;
+            if tasks.are_stopped() {
+                return Ok(());
+            }
+            if log.is_writer() {
+                let log = log.clone();
+                tasks.spawn(async move { log.resign().await }).await??;
+            }
+            tasks.stop().await;
+            health.save();
+            runner.save();
+            log.close().await
+        })
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.0.pool.geometry()
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.0.options
+    }
+
+    /// If not, another host may be changing the volume.
+    pub fn is_writer(&self) -> bool {
+        self.0.log.is_writer()
+    }
+
+    /// Makes all that was done before the call durable. Concurrent calls share a commit.
+    pub fn sync(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.0.log.sync())
+    }
+
+    /// Bytes that are not durable yet.
+    pub fn unsaved_bytes(&self) -> u64 {
+        self.0.log.unsaved_bytes()
+    }
+
+    /// Brings a follower up to date now.
+    pub fn refresh(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.0.log.refresh())
+    }
+}
+
+impl std::fmt::Debug for Volume {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "volume {} ({})", self.0.pool.volume(), self.geometry())
+    }
+}
