@@ -3,18 +3,23 @@
 //! A FUSE thread never waits for a backend, so a stalled request holds up no other.
 
 use std::future::Future;
+use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use fuser::{Generation, INodeNo, InitFlags, KernelConfig, Notifier, ReplyEmpty, ReplyEntry};
-use mendfs_volume::{Attr, Ino, Result, Tx, Volume};
+use bytes::Bytes;
+use fuser::{INodeNo, InitFlags, KernelConfig, Notifier, ReplyEmpty};
+use mendfs_volume::{Access, Attr, FileKind, Ino, Result, Tx, Volume};
 use tokio::runtime::Handle;
 
-use crate::convert::{errno, file_attr};
+use crate::convert::errno;
+use crate::follower::Paged;
 use crate::handles::Handles;
+use crate::options::{Change, Synchronous};
 use crate::parking::Parking;
+use crate::shrinks::Shrinks;
 
 /// Every change to a writer's volume passes through its kernel, so this only bounds how long a writer that was taken
 /// over shows what it last knew.
@@ -22,28 +27,28 @@ const WRITER_TTL: Duration = Duration::from_secs(60);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// With this many background requests unanswered, the kernel holds back read-ahead and unforced writeback.
 const CONGESTION_REQUESTS: u16 = 128;
-/// Inode numbers are never reused.
-pub(crate) const GENERATION: Generation = Generation(0);
 
 pub(crate) struct Adapter {
     pub volume: Volume,
     pub handles: Handles,
+    pub paged: Paged,
     pub parking: Parking,
+    pub shrinks: Shrinks,
+    synchronous: Synchronous,
     runtime: Handle,
-    mounted_as_writer: bool,
-    granted: OnceLock<InitFlags>,
     notifier: OnceLock<Notifier>,
 }
 
 impl Adapter {
-    pub fn new(volume: Volume, runtime: Handle) -> Self {
+    pub fn new(volume: Volume, synchronous: Synchronous, runtime: Handle) -> Self {
         let options = volume.options();
         Self {
             handles: Handles::default(),
+            paged: Paged::default(),
             parking: Parking::new(options.memory_bytes / 16, options.state_dir.clone()),
+            shrinks: Shrinks::default(),
+            synchronous,
             runtime,
-            mounted_as_writer: volume.is_writer(),
-            granted: OnceLock::new(),
             notifier: OnceLock::new(),
             volume,
         }
@@ -53,8 +58,8 @@ impl Adapter {
         self.notifier.get_or_init(|| notifier);
     }
 
-    /// Locks are left to the kernel by not asking for them. The writeback cache is not asked for: it would report a
-    /// full or lost backend at close, where few programs look, and costs a small file two more round trips.
+    /// Locks are left to the kernel by not asking for them. The writeback cache is not asked for: a write that has
+    /// returned would not be in the volume, and a full or lost backend would show at close, where few programs look.
     pub fn negotiate(&self, config: &mut KernelConfig) {
         let mut wanted = InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
@@ -62,32 +67,29 @@ impl Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !self.mounted_as_writer);
-        let offered = wanted & config.capabilities();
-        self.granted.get_or_init(|| {
-            config.add_capabilities(offered).map_or(InitFlags::empty(), |()| offered)
-        });
-        // These refuse only values out of range.
+        // On a writer this would drop pages from under a write, and a reader would bring the old bytes back.
+        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, self.volume.options().access == Access::Read);
+        // These refuse only what the kernel did not offer, and values out of range.
+        let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(MAX_WRITE_BYTES);
         let _ = config.set_congestion_threshold(CONGESTION_REQUESTS);
         // Reads and the writeback of mapped pages share this limit, so stalled writeback must not be able to reach it.
         let _ = config.set_max_background(u16::MAX);
     }
 
-    pub fn granted(&self, capability: InitFlags) -> bool {
-        self.granted.get().is_some_and(|granted| granted.contains(capability))
-    }
-
-    /// Whether nothing has changed the volume behind the kernel's back.
-    pub fn kernel_saw_every_change(&self) -> bool {
-        self.mounted_as_writer && self.volume.is_writer()
-    }
-
-    /// How long the kernel may cache names and attributes.
+    /// How long the kernel may cache names.
     pub fn ttl(&self) -> Duration {
         if self.volume.is_writer() { WRITER_TTL } else { self.volume.options().follow_interval }
+    }
+
+    /// Of two answers that cross, the kernel may keep the older and give the newer to its caller. If it cached a
+    /// follower's files, that caller would next see the size fall.
+    pub fn attr_ttl(&self, attr: &Attr) -> Duration {
+        let may_change = attr.kind == FileKind::File && !self.volume.is_writer();
+        if may_change { Duration::ZERO } else { self.ttl() }
     }
 
     /// Calls `f` inside the runtime's context, as the volume expects.
@@ -110,39 +112,24 @@ impl Adapter {
         }
     }
 
-    /// Makes one change and hands its result to `answer`.
-    pub fn change<T: Send>(
-        self: &Arc<Self>,
-        change: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
-        answer: impl FnOnce(&Self, Result<T>) + Send + 'static,
-    ) {
-        self.run(|this| async move {
-            let result = this.volume.change(change).await;
-            answer(&this, result);
-        });
-    }
-
     pub fn change_and_confirm(
         self: &Arc<Self>,
+        what: Change,
         reply: ReplyEmpty,
         change: impl FnOnce(&mut Tx) -> Result<()> + Send + 'static,
     ) {
-        self.change(change, |_, result| confirm(reply, result));
+        self.run(|this| async move {
+            let steps = async {
+                this.volume.change(change).await?;
+                this.settle(what).await
+            };
+            confirm(reply, steps.await);
+        });
     }
 
-    /// Makes a change that gives the kernel a new reference to an inode, which is held until the kernel forgets it.
-    pub fn change_entry(
-        self: &Arc<Self>,
-        reply: ReplyEntry,
-        change: impl FnOnce(&mut Tx) -> Result<Attr> + Send + 'static,
-    ) {
-        self.change(
-            |tx| change(tx).inspect(|attr| tx.hold(attr.ino)),
-            |this, result| match result {
-                Ok(attr) => reply.entry(&this.ttl(), &file_attr(&attr), GENERATION),
-                Err(error) => reply.error(errno(error)),
-            },
-        );
+    /// Makes a change durable if the mount's flags ask for that. The kernel sees to it only for writes.
+    pub async fn settle(&self, what: Change) -> Result<()> {
+        if self.synchronous.covers(what) { self.volume.sync().await } else { Ok(()) }
     }
 
     pub fn sync(self: &Arc<Self>, reply: ReplyEmpty) {
@@ -150,25 +137,36 @@ impl Adapter {
     }
 
     pub fn expire_attributes(&self, ino: Ino) {
-        self.invalidate(ino, -1, 0);
+        self.notify(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
     }
 
-    /// Has the kernel write back and drop its pages of a range. That waits for other requests, hence the thread.
+    /// Has the kernel write back and drop its pages of a range.
     pub async fn expire_pages(self: &Arc<Self>, ino: Ino, range: Range<u64>) {
         if !range.is_empty() {
-            let this = self.clone();
-            let expire =
-                move || this.invalidate(ino, range.start as i64, (range.end - range.start) as i64);
-            // This fails only when the runtime is shutting down.
-            let _ = self.runtime.spawn_blocking(expire).await;
+            let (offset, len) = (range.start as i64, (range.end - range.start) as i64);
+            self.notify_of_pages(move |kernel| kernel.inval_inode(INodeNo(ino.0), offset, len))
+                .await;
         }
     }
 
-    fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
-        if let Some(Err(error)) =
-            self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), offset, len))
-        {
-            tracing::debug!(%error, ino = ino.0, "the kernel refused to drop its cache");
+    /// Puts bytes into the kernel's pages.
+    pub async fn store(self: &Arc<Self>, ino: Ino, offset: u64, bytes: Bytes) {
+        self.notify_of_pages(move |kernel| kernel.store(INodeNo(ino.0), offset, &bytes)).await;
+    }
+
+    /// The kernel locks the pages, which waits for other requests, hence the thread.
+    async fn notify_of_pages(
+        self: &Arc<Self>,
+        send: impl FnOnce(&Notifier) -> io::Result<()> + Send + 'static,
+    ) {
+        let this = self.clone();
+        // This fails only when the runtime is shutting down.
+        let _ = self.runtime.spawn_blocking(move || this.notify(send)).await;
+    }
+
+    fn notify(&self, send: impl FnOnce(&Notifier) -> io::Result<()>) {
+        if let Some(Err(error)) = self.notifier.get().map(send) {
+            tracing::debug!(%error, "the kernel refused a change to its cache");
         }
     }
 }

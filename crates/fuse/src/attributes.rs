@@ -2,40 +2,82 @@
 
 use std::sync::Arc;
 
-use fuser::{Errno, ReplyAttr, ReplyEmpty, ReplyXattr};
+use fuser::{Errno, ReplyAttr, ReplyEmpty, ReplyStatx, ReplyXattr, StatxAttr};
 use mendfs_volume::{Attr, Error, Ino, Result, SetAttr, SetXattr};
 use rustix::fs::XattrFlags;
 
 use crate::adapter::Adapter;
+use crate::caller::Caller;
 use crate::convert::{file_attr, inode_errno};
-use crate::privileges::{self, Caller, Forfeit};
+use crate::options::Change;
+use crate::privileges;
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
+/// What one request sets.
+pub(crate) struct NewAttr {
+    pub set: SetAttr,
+    pub size: Option<u64>,
+    pub drop_set_id: bool,
+}
+
+impl NewAttr {
+    fn is_bare(&self) -> bool {
+        let SetAttr { mode, uid, gid, atime, mtime, ctime } = self.set;
+        mode.is_none()
+            && uid.or(gid).is_none()
+            && atime.or(mtime).or(ctime).is_none()
+            && self.size.is_none()
+    }
+}
+
 impl Adapter {
-    pub fn answer_attr(&self, reply: ReplyAttr, result: Result<Attr>) {
+    pub fn getattr(self: &Arc<Self>, ino: Ino, reply: ReplyAttr) {
+        self.run(|this| async move { this.answer_attr(reply, this.attr_for_kernel(ino).await) });
+    }
+
+    pub fn statx(self: &Arc<Self>, ino: Ino, reply: ReplyStatx) {
+        self.run(|this| async move {
+            match this.attr_for_kernel(ino).await {
+                Ok(attr) => {
+                    let btime = Some(attr.btime.to_system());
+                    reply.statx(
+                        &this.attr_ttl(&attr),
+                        &StatxAttr { btime, ..file_attr(&attr).into() },
+                    );
+                }
+                Err(error) => reply.error(inode_errno(error)),
+            }
+        });
+    }
+
+    fn answer_attr(&self, reply: ReplyAttr, result: Result<Attr>) {
         match result {
-            Ok(attr) => reply.attr(&self.ttl(), &file_attr(&attr)),
+            Ok(attr) => reply.attr(&self.attr_ttl(&attr), &file_attr(&attr)),
             Err(error) => reply.error(inode_errno(error)),
         }
     }
 
-    pub async fn set_attributes(
-        &self,
-        ino: Ino,
-        size: Option<u64>,
-        set: SetAttr,
-        forfeit: Forfeit,
-    ) -> Result<Attr> {
-        // First, so that no crash leaves new content or a new owner with the old privileges.
-        if self.volume.view(|view| forfeit.applies(view, ino))? {
-            self.volume.change(|tx| forfeit.apply(tx, ino)).await?;
+    pub fn setattr(self: &Arc<Self>, ino: Ino, caller: Caller, new: NewAttr, reply: ReplyAttr) {
+        self.run(|this| async move {
+            let old_size = this.volume.view(|view| view.attr(ino)).map_or(0, |attr| attr.size);
+            let shrinks = new.size.is_some_and(|size| size < old_size);
+            let _unanswered = shrinks.then(|| this.shrinks.begin(ino, old_size, caller));
+            this.answer_attr(reply, this.set_attributes(ino, caller, new).await);
+        });
+    }
+
+    async fn set_attributes(&self, ino: Ino, caller: Caller, new: NewAttr) -> Result<Attr> {
+        if new.drop_set_id || new.is_bare() && self.bare_request_drops_set_id(ino, caller)? {
+            self.drop_set_id(ino, caller).await?;
         }
-        if let Some(size) = size {
+        if let Some(size) = new.size {
+            self.before_resize(ino);
             self.volume.truncate(ino, size).await?;
         }
-        self.volume.change(|tx| tx.set_attr(ino, &set)).await
+        let attr = self.volume.change(|tx| tx.set_attr(ino, &new.set)).await?;
+        self.settle(Change::Inode).await.map(|()| attr)
     }
 
     pub fn getxattr(&self, ino: Ino, name: &[u8], room: u32, reply: ReplyXattr) {
@@ -76,7 +118,7 @@ impl Adapter {
             XattrFlags::REPLACE => SetXattr::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        self.change_and_confirm(reply, move |tx| {
+        self.change_and_confirm(Change::Inode, reply, move |tx| {
             tx.set_xattr(ino, &name, &value, how)?;
             if name == ACCESS_ACL { privileges::after_access_acl(tx, ino, caller) } else { Ok(()) }
         });
@@ -86,7 +128,7 @@ impl Adapter {
         if let Err(errno) = check_name(&name) {
             return reply.error(errno);
         }
-        self.change_and_confirm(reply, move |tx| tx.remove_xattr(ino, &name));
+        self.change_and_confirm(Change::Inode, reply, move |tx| tx.remove_xattr(ino, &name));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Owner, TimeOrNow};
 use mendfs_volume::{Attr, Error, FileKind, Ino, NewNode, Time};
 
 /// stdio sizes its buffers by `st_blksize`, and each buffer that it writes is a round trip.
@@ -64,6 +64,14 @@ pub(crate) fn file_attr(attr: &Attr) -> FileAttr {
         blksize: PREFERRED_IO_BYTES,
         flags: 0,
     }
+}
+
+/// Tells an inode from an earlier one of its number, which a crash took before any commit had recorded it. File handles
+/// outlive mounts, and must not open the wrong file. The kernel keeps 32 bits, and wants none for the root.
+pub(crate) fn generation(attr: &Attr) -> Generation {
+    let Time { secs, nanos } = attr.btime;
+    let birth = (secs as u32).wrapping_mul(1_000_000_000).wrapping_add(nanos);
+    Generation(if attr.ino == Ino::ROOT { 0 } else { birth.into() })
 }
 
 pub(crate) fn file_type(kind: FileKind) -> FileType {

@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use fuser::{
-    Errno, FileHandle, FopenFlags, InitFlags, OpenFlags, ReplyCreate, ReplyData, ReplyEmpty,
-    ReplyLseek, ReplyOpen,
+    Errno, FileHandle, FopenFlags, OpenAccMode, OpenFlags, ReplyData, ReplyLseek, ReplyOpen,
 };
-use mendfs_volume::{Attr, Ino, Result, Tx};
-use rustix::fs::FallocateFlags;
+use mendfs_volume::{Ino, ReadAhead, Result};
 
-use crate::adapter::{Adapter, GENERATION, confirm};
-use crate::convert::{errno, file_attr, inode_errno};
+use crate::adapter::Adapter;
+use crate::convert::inode_errno;
 use crate::handles::OpenFile;
+use crate::window::Window;
 
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
 
 impl Adapter {
     pub fn open(&self, ino: Ino, flags: OpenFlags, reply: ReplyOpen) {
-        if !self.kernel_saw_every_change()
+        if !self.volume.is_writer()
             && let Err(error) = self.volume.view(|view| view.attr(ino))
         {
             return reply.error(inode_errno(error));
@@ -27,67 +27,50 @@ impl Adapter {
         reply.opened(handle, caching);
     }
 
-    /// Opens the file that `create` makes and holds.
-    pub fn create(
-        self: &Arc<Self>,
-        flags: OpenFlags,
-        reply: ReplyCreate,
-        create: impl FnOnce(&mut Tx) -> Result<Attr> + Send + 'static,
-    ) {
-        self.change(create, move |this, result| match result {
-            Ok(attr) => {
-                let (handle, caching) = this.open_handle(attr.ino, flags);
-                reply.created(&this.ttl(), &file_attr(&attr), GENERATION, handle, caching);
-            }
-            Err(error) => reply.error(errno(error)),
-        });
-    }
-
-    fn open_handle(&self, ino: Ino, flags: OpenFlags) -> (FileHandle, FopenFlags) {
-        // Kernels that lack this capability also leave cached pages in place under a direct write.
-        let allow_direct = self.granted(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-        let (handle, direct) = self.handles.open(ino, flags.acc_mode(), allow_direct);
+    pub fn open_handle(&self, ino: Ino, flags: OpenFlags) -> (FileHandle, FopenFlags) {
+        let (access, following) = (flags.acc_mode(), !self.volume.is_writer());
+        // A follower may become the writer, so a file that could write then stays cached.
+        let direct = following && access == OpenAccMode::O_RDONLY;
+        let doubted = following || self.paged.forget(ino);
         let mut caching = FopenFlags::FOPEN_NOFLUSH;
-        caching.set(FopenFlags::FOPEN_KEEP_CACHE, self.kernel_saw_every_change());
+        caching.set(FopenFlags::FOPEN_KEEP_CACHE, !doubted);
         caching.set(FopenFlags::FOPEN_DIRECT_IO, direct);
-        (handle, caching)
+        let file = OpenFile { ino, access, ahead: ReadAhead::default(), window: Window::default() };
+        (self.handles.open(file), caching)
     }
 
-    pub fn read(self: &Arc<Self>, file: Arc<OpenFile>, offset: u64, len: usize, reply: ReplyData) {
+    /// A `direct` read goes to its caller, and any other into the page cache.
+    pub fn read(
+        self: &Arc<Self>,
+        file: Arc<OpenFile>,
+        offset: u64,
+        len: u32,
+        direct: bool,
+        reply: ReplyData,
+    ) {
         self.run(|this| async move {
-            match this.volume.read(file.ino, offset, len, &file.ahead).await {
+            let read = if direct && !this.volume.is_writer() {
+                let wanted = offset..offset.saturating_add(len.into());
+                file.window.read(&this.volume, file.ino, wanted, &file.ahead).await
+            } else {
+                this.read_pages(&file, offset, len as usize).await
+            };
+            match read {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(inode_errno(error)),
             }
         });
     }
 
-    /// A log cannot set space aside for a later overwrite, so allocating only moves the end of the file.
-    pub fn fallocate(
-        self: &Arc<Self>,
-        ino: Ino,
-        offset: u64,
-        len: u64,
-        mode: i32,
-        reply: ReplyEmpty,
-    ) {
-        let mode = FallocateFlags::from_bits_retain(mode as u32);
-        let zeroing = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
-        if !(zeroing | FallocateFlags::KEEP_SIZE).contains(mode) {
-            return reply.error(Errno::EOPNOTSUPP);
+    async fn read_pages(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Bytes> {
+        if !self.volume.is_writer() {
+            self.paged.note(file.ino, self.volume.view(|view| view.attr(file.ino))?.size);
         }
-        self.run(|this| async move {
-            let steps = async {
-                if mode.intersects(zeroing) {
-                    this.volume.punch_hole(ino, offset, len).await?;
-                }
-                if !mode.contains(FallocateFlags::KEEP_SIZE) {
-                    this.volume.change(|tx| tx.grow(ino, offset.saturating_add(len))).await?;
-                }
-                Ok(())
-            };
-            confirm(reply, steps.await);
-        });
+        let bytes = self.volume.read(file.ino, offset, len, &file.ahead).await?;
+        if bytes.len() < len {
+            self.shrinks.wait(file.ino, offset + bytes.len() as u64).await;
+        }
+        Ok(bytes)
     }
 
     pub fn seek(
@@ -116,7 +99,7 @@ impl Adapter {
     /// does not write them back before it asks, so it is made to.
     async fn next_data(self: &Arc<Self>, file: &OpenFile, offset: u64) -> Result<Option<u64>> {
         let seek = || self.volume.view(|view| view.seek_data(file.ino, offset));
-        if file.shared.may_be_dirty() {
+        if self.handles.users(file.ino).mappers > 0 {
             self.expire_pages(file.ino, offset..seek()?.unwrap_or(i64::MAX as u64)).await;
         }
         seek()

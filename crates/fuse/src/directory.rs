@@ -6,11 +6,11 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{FileHandle, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEntry};
-use mendfs_volume::{Entry, Error, FileKind, Ino, Result, View};
+use fuser::{FileHandle, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyEntry};
+use mendfs_volume::{Attr, Entry, Error, FileKind, Ino, Result, View};
 
-use crate::adapter::{Adapter, GENERATION};
-use crate::convert::{ABSENT, errno, file_attr, file_type};
+use crate::adapter::Adapter;
+use crate::convert::{ABSENT, errno, file_attr, file_type, generation};
 
 /// Entries read under one lock.
 const BATCH: usize = 64;
@@ -19,11 +19,21 @@ const PARENT_COOKIE: u64 = 2;
 
 impl Adapter {
     pub fn lookup(&self, dir: Ino, name: &[u8], reply: ReplyEntry) {
-        match self.volume.view(|view| view.lookup(dir, name).inspect(|attr| view.hold(attr.ino))) {
-            Ok(attr) => reply.entry(&self.ttl(), &file_attr(&attr), GENERATION),
-            Err(Error::NotFound) => reply.entry(&self.ttl(), &ABSENT, GENERATION),
+        match self.volume.view(|view| find(view, dir, name).inspect(|attr| view.hold(attr.ino))) {
+            Ok(attr) => self.answer_entry(reply, &attr),
+            Err(Error::NotFound) => reply.entry(&self.ttl(), &ABSENT, Generation(0)),
             Err(error) => reply.error(errno(error)),
         }
+    }
+
+    pub fn answer_entry(&self, reply: ReplyEntry, attr: &Attr) {
+        self.withhold_growth(attr);
+        reply.entry_with_ttls(
+            &self.attr_ttl(attr),
+            &self.ttl(),
+            &file_attr(attr),
+            generation(attr),
+        );
     }
 
     pub fn readdir(&self, dir: Ino, handle: FileHandle, after: u64, mut reply: ReplyDirectory) {
@@ -48,16 +58,16 @@ impl Adapter {
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let ttl = self.ttl();
         let listed = self.list(dir, handle, after, |view, entry| {
-            let attr = file_attr(&view.attr(entry.ino)?);
+            let attr = view.attr(entry.ino)?;
+            self.withhold_growth(&attr);
             let added = !reply.add(
-                attr.ino,
+                INodeNo(attr.ino.0),
                 entry.cookie,
                 OsStr::from_bytes(&entry.name),
-                &ttl,
-                &attr,
-                GENERATION,
+                &self.attr_ttl(&attr),
+                &file_attr(&attr),
+                generation(&attr),
             );
             // The kernel counts each entry but the dots as a lookup.
             if added && entry.cookie > PARENT_COOKIE {
@@ -108,6 +118,17 @@ impl Adapter {
             }
         }
     }
+}
+
+/// The kernel asks for the dots only to open a file handle: `.` of any inode, and `..` to join a directory to the tree.
+fn find(view: &View, dir: Ino, name: &[u8]) -> Result<Attr> {
+    let attr = match name {
+        b"." => view.attr(dir)?,
+        b".." => view.attr(view.parent(dir)?)?,
+        _ => return view.lookup(dir, name),
+    };
+    // An inode with no name may be half deleted.
+    if attr.links == 0 { Err(Error::NotFound) } else { Ok(attr) }
 }
 
 fn dots(view: &View, dir: Ino, after: u64) -> Result<Vec<Entry>> {

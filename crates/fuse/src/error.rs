@@ -32,9 +32,11 @@ pub enum Error {
     )]
     Busy(PathBuf),
     #[error(
-        "unknown mount option {0:?}; known are ro, rw, [no]suid, [no]dev, [no]exec, noatime, sync and dirsync"
+        "unknown mount option `{0}`; there are allow_other, force, threads=N, and those that mount(8) has for every filesystem"
     )]
     UnknownFlag(String),
+    #[error("the mount option `threads` takes a number from 1 to 255, not {0:?}")]
+    BadThreads(String),
     #[error("cannot mount at {dir:?}: {cause}")]
     Mount { dir: PathBuf, cause: String },
     #[error("cannot unmount {dir:?}: {cause}")]
@@ -44,6 +46,9 @@ pub enum Error {
 impl Error {
     /// Whether the request was wrong, as opposed to the system failing it.
     pub fn is_usage(&self) -> bool {
-        matches!(self, Self::NoMountPoint(_) | Self::NotFolder(_) | Self::UnknownFlag(_))
+        matches!(
+            self,
+            Self::NoMountPoint(_) | Self::NotFolder(_) | Self::UnknownFlag(_) | Self::BadThreads(_)
+        )
     }
 }

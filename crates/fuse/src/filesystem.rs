@@ -8,22 +8,26 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::*;
-use mendfs_volume::{FileKind, NewNode, Rename, SetAttr, Time};
+use mendfs_volume::{FileKind, NewNode, SetAttr, Time};
 
 use crate::adapter::Adapter;
-use crate::convert::{file_attr, ino, inode_errno, mknod_kind, new_node, permissions, time};
-use crate::privileges::{Caller, Forfeit};
-use crate::write::{self, Write};
+use crate::attributes::NewAttr;
+use crate::caller::Caller;
+use crate::convert::{ino, inode_errno, mknod_kind, new_node, permissions, time};
+use crate::options::Change;
+use crate::write::Place;
 
 const STATFS_BLOCK_BYTES: u32 = 4096;
 const NAME_BYTES: u32 = 255;
-/// The reply counts in 32 bits; callers loop.
-const MAX_COPY_BYTES: u64 = 1 << 31;
 
 pub(crate) struct Requests(pub Arc<Adapter>);
 
 fn owned(name: &OsStr) -> Vec<u8> {
     name.as_bytes().to_vec()
+}
+
+fn place(node: INodeNo, offset: u64) -> Place {
+    Place { ino: ino(node), offset }
 }
 
 impl Filesystem for Requests {
@@ -37,11 +41,12 @@ impl Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.0.paged.forget(ino(node));
         self.0.enter(|| self.0.volume.release(ino(node), lookups));
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.0.answer_attr(reply, self.0.volume.view(|view| view.attr(ino(node))));
+        self.0.getattr(ino(node), reply);
     }
 
     fn statx(
@@ -53,12 +58,7 @@ impl Filesystem for Requests {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        match self.0.volume.view(|view| view.attr(ino(node))).map(|attr| file_attr(&attr)) {
-            Ok(attr) => {
-                reply.statx(&self.0.ttl(), &StatxAttr { btime: Some(attr.crtime), ..attr.into() })
-            }
-            Err(error) => reply.error(inode_errno(error)),
-        }
+        self.0.statx(ino(node), reply);
     }
 
     fn setattr(
@@ -77,21 +77,9 @@ impl Filesystem for Requests {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        kill_suid_gid: bool,
+        drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        // Before fallocate and copy_file_range, and for chown(-1, -1), the kernel asks for setuid and setgid to be
-        // cleared by sending no attribute at all.
-        let empty = mode.or(uid).or(gid).is_none()
-            && size.is_none()
-            && atime.or(mtime).is_none()
-            && ctime.is_none();
-        // It removes capabilities itself.
-        let forfeit = Forfeit {
-            caller: Caller::of(request),
-            set_id: kill_suid_gid || empty,
-            capabilities: false,
-        };
         let now = Time::now();
         let set = SetAttr {
             mode: mode.map(permissions),
@@ -101,10 +89,7 @@ impl Filesystem for Requests {
             mtime: mtime.map(|mtime| time(mtime, now)),
             ctime: ctime.map(Time::from),
         };
-        self.0.run(|this| async move {
-            let result = this.set_attributes(ino(node), size, set, forfeit).await;
-            this.answer_attr(reply, result);
-        });
+        self.0.setattr(ino(node), Caller::of(request), NewAttr { set, size, drop_set_id }, reply);
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -170,12 +155,12 @@ impl Filesystem for Requests {
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.0.change_and_confirm(reply, move |tx| tx.unlink(ino(dir), &name));
+        self.0.change_and_confirm(Change::Name, reply, move |tx| tx.unlink(ino(dir), &name));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = owned(name);
-        self.0.change_and_confirm(reply, move |tx| tx.rmdir(ino(dir), &name));
+        self.0.change_and_confirm(Change::Name, reply, move |tx| tx.rmdir(ino(dir), &name));
     }
 
     fn rename(
@@ -186,19 +171,11 @@ impl Filesystem for Requests {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let how = match flags {
-            RenameFlags::RENAME_NOREPLACE => Rename::NoReplace,
-            RenameFlags::RENAME_EXCHANGE => Rename::Exchange,
-            flags if flags.is_empty() => Rename::Replace,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        let (name, new_name) = (owned(name), owned(new_name));
-        self.0.change_and_confirm(reply, move |tx| {
-            tx.rename(ino(dir), &name, ino(new_dir), &new_name, how)
-        });
+        let (from, to) = ((ino(dir), owned(name)), (ino(new_dir), owned(new_name)));
+        self.0.rename(from, to, flags, whiteout, reply);
     }
 
     fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -249,27 +226,27 @@ impl Filesystem for Requests {
         offset: u64,
         len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let Some(file) = self.0.handles.file(handle) else { return reply.error(Errno::EBADF) };
-        self.0.read(file, offset, len as usize, reply);
+        // The page cache reads on behalf of nobody.
+        self.0.read(file, offset, len, owner.is_some(), reply);
     }
 
     fn write(
         &self,
         request: &Request,
-        _: INodeNo,
-        handle: FileHandle,
+        node: INodeNo,
+        _: FileHandle,
         offset: u64,
         data: &[u8],
         how: WriteFlags,
-        flags: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let Some(file) = self.0.handles.file(handle) else { return reply.error(Errno::EBADF) };
-        self.0.write(Write::new(file, offset, Caller::of(request), how, flags), data, reply);
+        self.0.write(place(node, offset), Caller::of(request), how, data, reply);
     }
 
     /// Closing promises nothing. Kernels that ignore `FOPEN_NOFLUSH` stop asking after this answer.
@@ -400,7 +377,7 @@ impl Filesystem for Requests {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -408,7 +385,7 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.0.fallocate(ino(node), offset, len, mode, reply);
+        self.0.fallocate(place(node, offset), Caller::of(request), len, mode, reply);
     }
 
     fn lseek(
@@ -426,7 +403,7 @@ impl Filesystem for Requests {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         _: FileHandle,
         from_offset: u64,
@@ -437,15 +414,7 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.0.run(|this| async move {
-            let copy = this.volume.copy_range(
-                ino(from),
-                from_offset,
-                ino(to),
-                to_offset,
-                len.min(MAX_COPY_BYTES),
-            );
-            write::answer(reply, copy.await.map(|len| len as u32));
-        });
+        let (from, to) = (place(from, from_offset), place(to, to_offset));
+        self.0.copy(from, to, Caller::of(request), len, reply);
     }
 }

@@ -2,40 +2,19 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use fuser::{FileHandle, OpenAccMode};
 use mendfs_volume::{Ino, ReadAhead};
 use parking_lot::Mutex;
 
+use crate::window::Window;
+
 pub(crate) struct OpenFile {
     pub ino: Ino,
+    pub access: OpenAccMode,
     pub ahead: ReadAhead,
-    /// Its writes go round the page cache.
-    pub direct: bool,
-    pub shared: Arc<Shared>,
-}
-
-/// What all the open files of one inode share. The flags stay set until the last of them is closed.
-#[derive(Default)]
-pub(crate) struct Shared {
-    readable: AtomicBool,
-    mappable: AtomicBool,
-    /// The offset and bytes of a direct write whose pages are being dropped from the cache.
-    /// Writeback holds the lock until it is done, so that it cannot overtake such a write.
-    pub passing: tokio::sync::Mutex<Option<(u64, Vec<u8>)>>,
-}
-
-impl Shared {
-    /// Whether someone may be filling the page cache.
-    pub fn has_readers(&self) -> bool {
-        self.readable.load(Ordering::SeqCst)
-    }
-
-    /// Whether the kernel may hold dirty pages, which only a shared mapping makes.
-    pub fn may_be_dirty(&self) -> bool {
-        self.mappable.load(Ordering::SeqCst)
-    }
+    /// For the reads that go round the page cache.
+    pub window: Window,
 }
 
 #[derive(Default)]
@@ -45,10 +24,16 @@ pub(crate) struct Handles(Mutex<Table>);
 struct Table {
     last: u64,
     files: HashMap<u64, Arc<OpenFile>>,
-    /// With the number of open files.
-    inodes: HashMap<Ino, (usize, Arc<Shared>)>,
+    inodes: HashMap<Ino, Users>,
     /// The cookie at which each listing ends.
     listings: HashMap<u64, u64>,
+}
+
+/// How many open files of one inode can write, and how many of those can read too, as a writable mapping needs.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Users {
+    pub writers: usize,
+    pub mappers: usize,
 }
 
 impl Table {
@@ -56,33 +41,42 @@ impl Table {
         self.last += 1;
         self.last
     }
+
+    fn count(&mut self, file: &OpenFile, step: isize) {
+        let users = self.inodes.entry(file.ino).or_default();
+        if file.access == OpenAccMode::O_RDWR {
+            users.mappers = users.mappers.saturating_add_signed(step);
+        }
+        if file.access != OpenAccMode::O_RDONLY {
+            users.writers = users.writers.saturating_add_signed(step);
+        }
+        if *users == Users::default() {
+            self.inodes.remove(&file.ino);
+        }
+    }
 }
 
 impl Handles {
-    /// Returns the handle, and whether it is direct: it is if allowed, and if nobody who has the file open can read it.
-    pub fn open(&self, ino: Ino, access: OpenAccMode, allow_direct: bool) -> (FileHandle, bool) {
+    pub fn open(&self, file: OpenFile) -> FileHandle {
         let mut table = self.0.lock();
-        let (count, shared) = table.inodes.entry(ino).or_default();
-        *count += 1;
-        shared.readable.fetch_or(access != OpenAccMode::O_WRONLY, Ordering::SeqCst);
-        shared.mappable.fetch_or(access == OpenAccMode::O_RDWR, Ordering::SeqCst);
-        let direct = allow_direct && !shared.has_readers();
-        let file = OpenFile { ino, ahead: ReadAhead::default(), direct, shared: shared.clone() };
         let handle = table.next();
+        table.count(&file, 1);
         table.files.insert(handle, Arc::new(file));
-        (FileHandle(handle), direct)
+        FileHandle(handle)
     }
 
     pub fn file(&self, handle: FileHandle) -> Option<Arc<OpenFile>> {
         self.0.lock().files.get(&handle.0).cloned()
     }
 
+    pub fn users(&self, ino: Ino) -> Users {
+        self.0.lock().inodes.get(&ino).copied().unwrap_or_default()
+    }
+
     pub fn close(&self, handle: FileHandle) {
         let mut table = self.0.lock();
-        let Some(file) = table.files.remove(&handle.0) else { return };
-        match table.inodes.get_mut(&file.ino) {
-            Some((count @ 2.., _)) => *count -= 1,
-            _ => drop(table.inodes.remove(&file.ino)),
+        if let Some(file) = table.files.remove(&handle.0) {
+            table.count(&file, -1);
         }
     }
 

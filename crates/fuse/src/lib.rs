@@ -5,18 +5,25 @@
 
 mod adapter;
 mod attributes;
+mod caller;
 mod convert;
 mod data;
 mod directory;
 mod error;
 mod filesystem;
+mod follower;
 mod handles;
 mod mount;
 mod mountpoint;
+mod names;
+mod options;
 mod parking;
 mod privileges;
+mod shrinks;
+mod window;
 mod write;
 
 pub use error::Error;
-pub use mount::{Mount, MountOptions};
+pub use mount::Mount;
 pub use mountpoint::{check_fuse, mount_source, prepare, unmount};
+pub use options::MountOptions;

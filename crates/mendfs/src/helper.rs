@@ -5,40 +5,15 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
+use mendfs_fuse::MountOptions;
 
 use crate::args::{Cli, Mount, Umount, Verb};
 use crate::failure::{Exit, Failure, Result};
 
-/// Passed on to the kernel.
-const KERNEL_FLAGS: &[&str] =
-    &["suid", "nosuid", "dev", "nodev", "exec", "noexec", "noatime", "sync", "dirsync"];
-
-/// Meant for mount(8) or systemd, or true of every mendfs mount.
-const WITHOUT_EFFECT: &[&str] = &[
-    "",
-    "_netdev",
-    "acl",
-    "async",
-    "atime",
-    "auto",
-    "comment",
-    "default_permissions",
-    "defaults",
-    "diratime",
-    "group",
-    "lazytime",
-    "noauto",
-    "nodiratime",
-    "nofail",
-    "nolazytime",
-    "norelatime",
-    "nouser",
-    "owner",
-    "relatime",
-    "rw",
-    "user",
-    "user_xattr",
-    "users",
+/// Meant for mount(8) or systemd, as are all that begin with `x-` or `X-`.
+const FOR_MOUNT_ITSELF: &[&str] = &[
+    "", "_netdev", "auto", "comment", "group", "helper", "noauto", "nofail", "nogroup", "noowner",
+    "nouser", "nousers", "owner", "uhelper", "user", "users",
 ];
 
 pub enum Helper {
@@ -105,7 +80,7 @@ impl Helper {
         }
         let MountLine { config, dir, mut options, sloppy, fake, .. } = parse(arguments)?;
         if sloppy {
-            options.retain(|option| option == "remount" || is_known(option));
+            options.retain(|option| option == "remount" || check(option).is_ok());
         }
         let mut mount = Mount { dir, daemon: true, options, ..Mount::default() };
         apply_options(&mut mount)?;
@@ -129,32 +104,33 @@ pub fn exit_code(exit: Exit) -> ExitCode {
     })
 }
 
-fn is_known(option: &str) -> bool {
+/// Whether the option is left to the filesystem.
+fn is_flag(option: &str) -> bool {
     let key = option.split_once('=').map_or(option, |(key, _)| key);
-    ["ro", "allow_other", "force"].contains(&option)
-        || KERNEL_FLAGS.contains(&option)
-        || WITHOUT_EFFECT.contains(&key)
+    !(["ro", "rw", "allow_other", "force"].contains(&option)
+        || FOR_MOUNT_ITSELF.contains(&key)
         || key.starts_with("x-")
-        || key.starts_with("X-")
+        || key.starts_with("X-"))
 }
 
-/// Turns `-o` into the mount's switches, and leaves in `options` only the kernel's flags.
-pub fn apply_options(mount: &mut Mount) -> Result<()> {
-    if let Some(unknown) = mount.options.iter().find(|option| !is_known(option)) {
-        return Err(Failure::usage(match unknown.as_str() {
-            "remount" => "a mount's options cannot be changed; unmount and mount again".to_owned(),
-            _ => format!(
-                "unknown mount option `{unknown}`; there are ro, allow_other, force, {}, and \
-                 fstab's own such as _netdev and nofail",
-                KERNEL_FLAGS.join(", ")
-            ),
-        }));
+fn check(option: &str) -> Result<()> {
+    match option {
+        "remount" => {
+            Err(Failure::usage("a mount's options cannot be changed; unmount and mount again"))
+        }
+        _ if is_flag(option) => Ok(MountOptions::check_flag(option)?),
+        _ => Ok(()),
     }
+}
+
+/// Turns `-o` into the mount's switches, and leaves in `options` only the filesystem's flags.
+pub fn apply_options(mount: &mut Mount) -> Result<()> {
+    mount.options.iter().try_for_each(|option| check(option))?;
     let given = |name: &str| mount.options.iter().rposition(|option| option == name);
     mount.read_only |= given("ro") > given("rw");
     mount.allow_other |= given("allow_other").is_some();
     mount.force |= given("force").is_some();
-    mount.options.retain(|option| KERNEL_FLAGS.contains(&option.as_str()));
+    mount.options.retain(|option| is_flag(option));
     Ok(())
 }
 

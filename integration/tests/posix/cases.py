@@ -1,4 +1,5 @@
 """`cases.py NAME` runs one case in the current directory, as root."""
+import contextlib
 import errno
 import fcntl
 import mmap
@@ -99,6 +100,29 @@ def set_id_bits() -> None:
     assert mode_of("d") == 0o6755
 
 
+def chown_nothing() -> None:
+    def chown() -> None:
+        os.chown("f", -1, -1)
+
+    def try_chown() -> None:
+        with contextlib.suppress(PermissionError):
+            chown()
+
+    for mode in [0o4755, 0o2755, 0o2745, 0o4777]:
+        make("f", mode)
+        as_user(OTHER, lambda: fails(errno.EPERM, chown))
+        with open("f", "ab") as held:
+            as_user(OTHER, try_chown)
+            assert mode_of("f") == mode
+            # A stranger who was handed the open file may change it, and that takes the bits.
+            as_user(OTHER, lambda: os.posix_fallocate(held.fileno(), 0, 100))
+            assert mode_of("f") == mode & 0o777
+        as_user(OTHER, chown)
+        os.chmod("f", mode)
+        as_user(OWNER, chown)
+        assert mode_of("f") == mode & 0o777
+
+
 def capabilities() -> None:
     net_raw = struct.pack("<5I", 0x02000001, 1 << 13, 0, 0, 0)
     for what, change in {**changes("f"), "chown": lambda: os.chown("f", OTHER, -1)}.items():
@@ -196,17 +220,28 @@ def appends() -> None:
     assert sorted(Path("log").read_bytes().splitlines()) == sorted(b"%d %d" % (w, n) for w in range(4) for n in range(500))
 
 
-def tailing() -> None:
-    count, line = 5000, b"0123456789" * 5
-    fd = os.open("log", os.O_CREAT | os.O_WRONLY | os.O_APPEND)
-    reader = os.open("log", os.O_RDONLY)
-    writer = fork(lambda: [os.write(fd, line) for _ in range(count)])
-    seen = b""
-    while len(seen) < count * len(line):
-        os.pread(reader, 1, max(len(seen) - 1, 0))
-        seen += os.read(reader, PAGE)
-    join(writer)
-    assert seen == line * count
+def overlay() -> None:
+    def within(action: Action) -> None:
+        subprocess.run("mount -t overlay overlay -o lowerdir=lower,upperdir=upper,workdir=work merged".split(), check=True)
+        try:
+            action()
+        finally:
+            subprocess.run(["umount", "merged"], check=True)
+
+    def change() -> None:
+        Path("merged/changed").write_text("new")
+        os.rename("merged/renamed", "merged/moved")
+        os.unlink("merged/deleted")
+
+    def look() -> None:
+        assert {path.name: path.read_text() for path in Path("merged").iterdir()} == {"changed": "new", "moved": "renamed"}
+
+    for name in ["lower", "upper", "work", "merged"]:
+        os.mkdir(name)
+    for name in ["changed", "renamed", "deleted"]:
+        Path("lower", name).write_text(name)
+    within(change)
+    within(look)
 
 
 def mappings() -> None:

@@ -3,7 +3,10 @@
 
 mod content;
 mod directories;
+mod file_handles;
 mod names;
+mod one_file;
+mod options;
 mod pressure;
 mod scripts;
 mod suites;

@@ -78,7 +78,6 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
     let rename = |from: &Path, to: &Path, flags| renameat_with(CWD, from, CWD, to, flags);
     fails(rename(&file, &dir, RenameFlags::NOREPLACE), Errno::EXIST);
     fails(rename(&file, &volume.path("absent"), RenameFlags::EXCHANGE), Errno::NOENT);
-    fails(rename(&file, &volume.path("absent"), RenameFlags::WHITEOUT), Errno::INVAL);
     rename(&file, &dir, RenameFlags::EXCHANGE).unwrap();
     rename(&dir, &volume.path("deep/new"), RenameFlags::NOREPLACE).unwrap();
 
@@ -89,6 +88,22 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
         [volume.mountpoint(), volume.path("deep")].map(|dir| dir.metadata().unwrap().nlink()),
         [4, 2]
     );
+}
+
+#[test]
+fn rename_can_leave_a_whiteout() {
+    let mut volume = mounted();
+    let [old, new, taken] = ["old", "new", "taken"].map(|name| volume.path(name));
+    fs::write(&old, "content").unwrap();
+    fs::write(&taken, "").unwrap();
+    let flags = RenameFlags::WHITEOUT | RenameFlags::NOREPLACE;
+    fails(renameat_with(CWD, &old, CWD, &taken, flags), Errno::EXIST);
+    renameat_with(CWD, &old, CWD, &new, flags).unwrap();
+
+    volume.remount();
+    assert_eq!(fs::read(new).unwrap(), b"content");
+    let whiteout = old.metadata().unwrap();
+    assert_eq!((whiteout.mode(), whiteout.rdev()), (FileType::CharacterDevice.as_raw_mode(), 0));
 }
 
 #[test]

@@ -28,6 +28,17 @@ fn changes_take_setuid_and_setgid_away() {
 }
 
 #[test]
+fn a_stranger_cannot_take_setuid_and_setgid_away() {
+    passes("chown_nothing");
+}
+
+#[test]
+fn the_mount_serves_as_the_upper_layer_of_an_overlay() {
+    let volume = mounted();
+    script("overlay", &volume.mountpoint());
+}
+
+#[test]
 fn writing_takes_capabilities_away() {
     passes("capabilities");
 }
@@ -54,11 +65,6 @@ fn locks_exclude_other_processes() {
 #[test]
 fn appends_from_many_processes_do_not_overlap() {
     passes("appends");
-}
-
-#[test]
-fn a_reader_that_follows_a_growing_file_sees_no_stale_page() {
-    passes("tailing");
 }
 
 #[test]

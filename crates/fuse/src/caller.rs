@@ -1,0 +1,53 @@
+//! The thread behind a request. What the request does not say of it comes from `/proc`.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+
+use fuser::Request;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Caller {
+    uid: Option<u32>,
+    gid: Option<u32>,
+    /// 0 if it is outside our PID namespace.
+    thread: u32,
+}
+
+impl Caller {
+    pub fn of(request: &Request) -> Self {
+        Self { uid: request.uid(), gid: request.gid(), thread: request.pid() }
+    }
+
+    pub fn is_root(self) -> bool {
+        self.is_user(0)
+    }
+
+    pub fn is_user(self, uid: u32) -> bool {
+        self.uid == Some(uid)
+    }
+
+    /// A caller that cannot be looked up has no supplementary groups.
+    pub fn is_in_group(self, gid: u32) -> bool {
+        let names_it = |groups: String| groups.split(' ').any(|group| group.parse() == Ok(gid));
+        self.gid == Some(gid) || self.status("Groups:").is_ok_and(names_it)
+    }
+
+    pub fn is_same_thread(self, other: Self) -> bool {
+        self.thread != 0 && self.thread == other.thread
+    }
+
+    /// Whether it is known to sleep, or to have ended.
+    pub fn is_seen_at_rest(self) -> bool {
+        match self.status("State:") {
+            Ok(state) => !state.starts_with('R'),
+            Err(error) => self.thread != 0 && error.kind() == ErrorKind::NotFound,
+        }
+    }
+
+    fn status(self, field: &str) -> io::Result<String> {
+        let status = fs::read(format!("/proc/{}/status", self.thread))?;
+        let status = String::from_utf8_lossy(&status);
+        let value = status.lines().find_map(|line| line.strip_prefix(field));
+        Ok(value.ok_or(ErrorKind::InvalidData)?.trim().to_owned())
+    }
+}

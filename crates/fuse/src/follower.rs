@@ -1,0 +1,57 @@
+//! Keeps the pages that a follower's kernel has cached right while another host appends.
+//!
+//! Told of a greater size, the kernel takes it first and drops its pages second, and in between the padding of the old
+//! last page passes for the file's bytes. `read` goes round the cache for that reason, but mappings and `splice` cannot.
+//! So for a file with cached pages we take the two steps ourselves, in the right order.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use mendfs_volume::{Attr, Ino, ReadAhead, Result};
+use parking_lot::Mutex;
+
+use crate::adapter::Adapter;
+
+/// For each file whose pages were read while following, a size up to which none of them is padded.
+#[derive(Default)]
+pub(crate) struct Paged(Mutex<HashMap<Ino, u64>>);
+
+impl Paged {
+    pub fn note(&self, ino: Ino, size: u64) {
+        self.0.lock().entry(ino).and_modify(|least| *least = size.min(*least)).or_insert(size);
+    }
+
+    /// Returns whether the file had such pages.
+    pub fn forget(&self, ino: Ino) -> bool {
+        self.0.lock().remove(&ino).is_some()
+    }
+}
+
+impl Adapter {
+    fn has_outgrown_its_pages(&self, attr: &Attr) -> bool {
+        !self.volume.is_writer()
+            && self.paged.0.lock().get(&attr.ino).is_some_and(|size| attr.size > *size)
+    }
+
+    /// Attributes that the kernel may be told.
+    pub async fn attr_for_kernel(self: &Arc<Self>, ino: Ino) -> Result<Attr> {
+        let attr = self.volume.view(|view| view.attr(ino))?;
+        if self.has_outgrown_its_pages(&attr) {
+            self.expire_pages(ino, 0..attr.size).await;
+            // That makes the kernel ignore our answer. Storing the last byte raises its size all the same.
+            let last = attr.size - 1;
+            if let Ok(byte) = self.volume.read(ino, last, 1, &ReadAhead::default()).await {
+                self.store(ino, last, byte).await;
+            }
+            self.paged.0.lock().entry(ino).and_modify(|size| *size = attr.size.max(*size));
+        }
+        Ok(attr)
+    }
+
+    /// For attributes that go with a name, which cannot wait. The kernel ignores them if they expire on their way.
+    pub fn withhold_growth(&self, attr: &Attr) {
+        if self.has_outgrown_its_pages(attr) {
+            self.expire_attributes(attr.ino);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Making, moving and removing names.
+
+use std::sync::Arc;
+
+use fuser::{Errno, OpenFlags, Owner, RenameFlags, ReplyCreate, ReplyEmpty, ReplyEntry};
+use mendfs_volume::{Attr, FileKind, Ino, Rename, Result, Tx};
+
+use crate::adapter::Adapter;
+use crate::convert::{errno, file_attr, generation, new_node};
+use crate::options::Change;
+
+impl Adapter {
+    /// Makes a change that gives the kernel a new reference to an inode, which is held until the kernel forgets it.
+    pub fn change_entry(
+        self: &Arc<Self>,
+        reply: ReplyEntry,
+        change: impl FnOnce(&mut Tx) -> Result<Attr> + Send + 'static,
+    ) {
+        self.run(|this| async move {
+            match this.make_held(|tx| change(tx).inspect(|attr| tx.hold(attr.ino))).await {
+                Ok(attr) => this.answer_entry(reply, &attr),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
+    }
+
+    /// Opens the file that `create` makes and holds.
+    pub fn create(
+        self: &Arc<Self>,
+        flags: OpenFlags,
+        reply: ReplyCreate,
+        create: impl FnOnce(&mut Tx) -> Result<Attr> + Send + 'static,
+    ) {
+        self.run(|this| async move {
+            match this.make_held(create).await {
+                Ok(attr) => {
+                    let (handle, caching) = this.open_handle(attr.ino, flags);
+                    let ttl = this.attr_ttl(&attr);
+                    reply.created(&ttl, &file_attr(&attr), generation(&attr), handle, caching);
+                }
+                Err(error) => reply.error(errno(error)),
+            }
+        });
+    }
+
+    /// The kernel never forgets an inode that it was not told of, so a failure gives the hold back.
+    async fn make_held(&self, make: impl FnOnce(&mut Tx) -> Result<Attr>) -> Result<Attr> {
+        let attr = self.volume.change(make).await?;
+        self.settle(Change::Name).await.inspect_err(|_| self.volume.release(attr.ino, 1))?;
+        Ok(attr)
+    }
+
+    /// With an owner for it, a whiteout takes the old name in the same commit: device 0:0, as overlayfs reads it.
+    pub fn rename(
+        self: &Arc<Self>,
+        (dir, name): (Ino, Vec<u8>),
+        (new_dir, new_name): (Ino, Vec<u8>),
+        flags: RenameFlags,
+        whiteout: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags - RenameFlags::RENAME_WHITEOUT {
+            RenameFlags::RENAME_NOREPLACE => Rename::NoReplace,
+            RenameFlags::RENAME_EXCHANGE if whiteout.is_none() => Rename::Exchange,
+            flags if flags.is_empty() => Rename::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        self.change_and_confirm(Change::Name, reply, move |tx| {
+            tx.rename(dir, &name, new_dir, &new_name, how)?;
+            if let Some(owner) = whiteout {
+                tx.create(dir, &name, &new_node(FileKind::CharDevice, 0, 0, owner))?;
+            }
+            Ok(())
+        });
+    }
+}

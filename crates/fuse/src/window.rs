@@ -1,0 +1,80 @@
+//! What a file that goes round the page cache has last read, so that small reads do not each cost a request.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use mendfs_volume::{Ino, ReadAhead, Result, Volume};
+use parking_lot::Mutex;
+
+const PAGE_BYTES: u64 = 4 << 10;
+/// Enough to span the reads that the volume needs before it reads ahead itself.
+const MOST_BYTES: u64 = 256 << 10;
+
+#[derive(Default)]
+pub(crate) struct Window(Mutex<Held>);
+
+#[derive(Clone, Default)]
+struct Held {
+    /// Of the file, before the bytes were read.
+    revision: u64,
+    /// What was asked for. The bytes are fewer if the file ends in it.
+    range: Range<u64>,
+    bytes: Bytes,
+}
+
+impl Window {
+    /// As [`Volume::read`].
+    pub async fn read(
+        &self,
+        volume: &Volume,
+        ino: Ino,
+        wanted: Range<u64>,
+        ahead: &ReadAhead,
+    ) -> Result<Bytes> {
+        let attr = volume.view(|view| view.attr(ino))?;
+        if wanted.start >= attr.size {
+            return Ok(Bytes::new());
+        }
+        let mut held = self.0.lock().clone();
+        if held.revision != attr.revision
+            || wanted.start < held.range.start
+            || wanted.end > held.range.end
+        {
+            let fetch = async |range: Range<u64>| {
+                let len = (range.end - range.start) as usize;
+                let bytes = volume.read(ino, range.start, len, ahead).await;
+                bytes.map(|bytes| Held { revision: attr.revision, range, bytes })
+            };
+            let wide = widen(&wanted, &held.range);
+            held = match fetch(wide.clone()).await {
+                // What was lost may lie beside what is wanted.
+                Err(_) if wide != wanted => fetch(wanted.clone()).await?,
+                fetched => fetched?,
+            };
+            *self.0.lock() = held.clone();
+        }
+        let index = |offset: u64| held.bytes.len().min((offset - held.range.start) as usize);
+        Ok(held.bytes.slice(index(wanted.start)..index(wanted.end)))
+    }
+}
+
+/// Whole pages, and four times as many as last time for a reader that goes on from there.
+fn widen(wanted: &Range<u64>, last: &Range<u64>) -> Range<u64> {
+    let start = wanted.start - wanted.start % PAGE_BYTES;
+    let goes_on = (last.start..=last.end).contains(&wanted.start);
+    let least = if goes_on { ((last.end - last.start) * 4).min(MOST_BYTES) } else { 0 };
+    start..wanted.end.next_multiple_of(PAGE_BYTES).max(start + least)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_reader_that_goes_on_gets_more_than_its_pages() {
+        assert_eq!(widen(&(5000..5001), &(0..0)), 4096..8192);
+        assert_eq!(widen(&(8192..8193), &(4096..8192)), 8192..8192 + 16384);
+        assert_eq!(widen(&(1 << 20..(1 << 20) + 1), &(0..1 << 20)).end, (1 << 20) + MOST_BYTES);
+        assert_eq!(widen(&(0..4096), &(8192..1 << 20)), 0..4096);
+    }
+}
