@@ -26,14 +26,13 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
         ![BackendState::Offline, BackendState::Unused].contains(&seat.state)
     };
     let absent = status.backends.iter().filter(|seat| !is_found(seat));
-    let mut missing: Vec<_> =
-        absent.filter(|seat| seat.url.is_empty()).map(|seat| &*seat.name).collect();
+    let mut missing: Vec<_> = absent.filter_map(|seat| seat.member_name.as_deref()).collect();
     let (mut backends, mut away) = (Vec::new(), Vec::new());
     for (backend, argument) in offered.iter().zip(&args.backends) {
         let is_named = argument.starts_with(&format!("{}=", backend.name()));
         let seat = status.backends.iter().find(|seat| seat.name == backend.name());
         let why = seat.and_then(|seat| seat.detail.as_deref()).unwrap_or("it is not a member");
-        match seat.filter(is_found).map(|seat| &seat.name) {
+        match seat.filter(is_found).and_then(|seat| seat.member_name.as_deref()) {
             Some(_) if is_named => backends.push(backend.clone()),
             Some(name) => backends.push(backend.renamed(name)?),
             // Nothing there says who it is, but the owner has.
@@ -76,6 +75,10 @@ pub async fn look_at(backends: &[Backend]) -> Result<Status> {
     (options.access, options.background) = (Access::Read, false);
     let locations = backends.iter().map(Backend::location).collect::<Result<_, _>>()?;
     let volume = Volume::open(locations, options).await?;
+    // Opening does not wait for the last few, such as a disk that has to spin up.
+    if volume.status().backends.iter().any(|seat| seat.state == BackendState::Offline) {
+        volume.probe().await;
+    }
     let status = volume.status();
     volume.close().await?;
     Ok(status)
