@@ -9,9 +9,10 @@
 name: mendfs
 
 x-minio: &minio
-  image: ${MINIO_IMAGE:-minio/minio}
-  # On a single drive, a folder is a bucket.
-  entrypoint: [sh, -c, "mkdir -p /data/mendfs && exec minio server /data"]
+  # MinIO publishes no images any more. Silo is a maintained fork of its server.
+  image: ${MINIO_IMAGE:-docker.io/pgsty/silo:RELEASE.2026-09-16T00-00-00Z}
+  # On a single drive, a folder is a bucket. An image of MinIO itself has no `silo`.
+  entrypoint: [sh, -c, "mkdir -p /data/mendfs && exec $$(command -v silo || echo minio) server /data"]
   environment:
     MINIO_ROOT_USER: mendfs
     MINIO_ROOT_PASSWORD: &password ${MINIO_PASSWORD:?put MINIO_PASSWORD in .env}
