@@ -44,8 +44,10 @@ fn every_key_reaches_its_option() {
          commit_interval = '2s'\nfollow_interval = '3s'\n\
          [code]\ndata = 6\nparity = '3'\nkind = 'Layered'\n\
          [scrub]\ninterval = '4s'\ndeep_interval = '5s'\nrate_limit = '1MB'\nrepair = 'fewest_requests'\n\
-         [gc]\ninterval = '6s'\nrewrite = false\n[metrics]\nlisten = 9640",
+         [gc]\ninterval = '6s'\nrewrite = false\n[metrics]\nlisten = 9640\n\
+         [notify]\ncommand = 'tell \"me\"'",
     );
+    assert_eq!(config.notify_command.unwrap(), "tell \"me\"");
     let o = &config.options;
     assert_eq!(config.geometry.to_string(), "6+3 layered");
     assert_eq!((o.state_dir.to_str(), o.write_quorum), (Some("/s"), Some(8)));
@@ -279,4 +281,18 @@ proptest! {
             prop_assert!(error.contains(", line 1: "), "{error}");
         }
     }
+}
+
+#[test]
+fn unnamed_backends_are_called_after_what_sets_them_apart() {
+    let names = |line: &str| {
+        let arguments: Vec<_> = line.split(' ').map(str::to_owned).collect();
+        let backends = mendfs_config::from_arguments(&arguments, None, None).unwrap();
+        Vec::from_iter(backends.iter().map(Backend::name)).join(" ")
+    };
+    assert_eq!(names("/x/red/mendfs /x/blue/mendfs /x/green"), "red blue green");
+    assert_eq!(names("/x/red/data /x/-blue/data"), "red blue");
+    assert_eq!(names("s3://near/mendfs s3://far/one s3://far/two"), "near one two");
+    assert_eq!(names("/x/red red=/x/blue"), "disk1 red");
+    assert_eq!(names("/a/b /b/a /x/disk1"), "disk2 disk3 disk1");
 }

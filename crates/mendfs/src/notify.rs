@@ -1,9 +1,10 @@
 //! `[notify] command`: tells the owner of each change of health.
 //!
-//! One command runs at a time, so messages keep their order. The mount never waits for it: changes
-//! wait in a short queue, and a command that hangs is killed.
+//! Commands start in the order of the changes. The volume never waits for one: changes wait in a
+//! short queue, few commands run at once, and one that hangs is killed.
 
 use std::collections::VecDeque;
+use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -15,70 +16,93 @@ use mendfs_volume::Health;
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::AsyncReadExt;
-use tokio::process::Command;
-use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::process::{ChildStderr, Command};
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::control::Host;
 use crate::report::{Invocation, Overview};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// How long the next command waits for those before it, so that quick ones never overlap.
+const TURN: Duration = Duration::from_secs(3);
 /// How long a command may run.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// The same while a later change waits for its turn.
-const PATIENCE_WITH_NEWS: Duration = Duration::from_secs(10);
+/// The same once the mount is ending.
+const LAST_PATIENCE: Duration = Duration::from_secs(2);
+const MOST_RUNNING: usize = 4;
 /// Beyond this the oldest is dropped, so the last message always tells the present health.
 const MOST_WAITING: usize = 8;
 /// Of what a command that fails has said.
 const MOST_LOGGED_BYTES: u64 = 1024;
 
-/// Dropping it stops the watching. A command that is running then is left to finish.
 pub struct Notifier {
-    _watching: AbortOnDropHandle<()>,
+    stop: CancellationToken,
+    watching: JoinHandle<()>,
 }
 
 impl Notifier {
     pub fn start(config: &Config, host: Arc<Host>) -> Option<Self> {
         let hook =
-            Hook { line: config.notify_command.clone()?, folder: config.path.parent()?.to_owned() };
+            Hook { line: config.notify_command.clone()?, folder: config.path.parent()?.into() };
         let invocation = Invocation::anywhere(config);
-        let look = move |known: Health| {
+        let look = move || {
             let overview = Overview::new(host.status(), &invocation);
-            let health = overview.status.health;
-            let json = || serde_json::to_string_pretty(&overview).unwrap_or_default() + "\n";
-            (health != known).then(|| (health, json()))
+            (overview.status.health, overview)
         };
-        Some(Self { _watching: AbortOnDropHandle::new(tokio::spawn(watch(hook, look))) })
+        let stop = CancellationToken::new();
+        Some(Self { watching: tokio::spawn(watch(hook, look, stop.clone())), stop })
+    }
+
+    /// Looks no more. The future ends once no command is left, which takes a moment at most.
+    pub fn stop(self) -> impl Future {
+        self.stop.cancel();
+        self.watching
     }
 }
 
-/// `look` gives the health and its message, if the health is no longer the one that it is given.
-async fn watch(hook: Hook, look: impl Fn(Health) -> Option<(Health, String)>) {
+async fn watch<Message: serde::Serialize>(
+    hook: Hook,
+    look: impl Fn() -> (Health, Message),
+    stop: CancellationToken,
+) {
     // Starting from here makes news of a first look that is not healthy.
     let mut known = Health::Healthy;
-    let mut waiting = VecDeque::new();
-    let mut running: Option<Run> = None;
+    let (mut waiting, mut running) = (VecDeque::new(), JoinSet::new());
+    let mut last_start = Instant::now();
+    let json = |message| serde_json::to_string_pretty(&message).unwrap_or_default() + "\n";
     loop {
-        if let Some((health, message)) = look(known) {
-            known = health;
+        let (health, message) = look();
+        if std::mem::replace(&mut known, health) != health {
             if waiting.len() == MOST_WAITING {
                 waiting.pop_front();
                 tracing::warn!("the notify command is too slow, and misses a change of health");
             }
-            waiting.push_back(message);
+            waiting.push_back(json(message));
         }
-        let patience = if waiting.is_empty() { PATIENCE } else { PATIENCE_WITH_NEWS };
-        if running.as_mut().is_none_or(|run| run.is_over(patience)) {
-            running = waiting.pop_front().and_then(|message| {
-                let started = hook.start(&message);
-                started.inspect_err(|e| tracing::warn!("cannot run the notify command: {e}")).ok()
-            });
+        let is_turn =
+            running.is_empty() || (running.len() < MOST_RUNNING && last_start.elapsed() >= TURN);
+        if is_turn && let Some(message) = waiting.pop_front() {
+            running.spawn(hook.clone().run(message));
+            last_start = Instant::now();
         }
-        sleep(LOOK_INTERVAL).await;
+        tokio::select! {
+            biased;
+            () = stop.cancelled() => break,
+            Some(_) = running.join_next() => {}
+            () = sleep(LOOK_INTERVAL) => {}
+        }
     }
+    if let Some(latest) = waiting.pop_back() {
+        running.spawn(hook.run(latest));
+    }
+    let _ = timeout(LAST_PATIENCE, async { while running.join_next().await.is_some() {} }).await;
+    running.shutdown().await;
 }
 
+#[derive(Clone)]
 struct Hook {
     line: String,
     /// The config's, so that a relative path means what it does elsewhere in the file.
@@ -86,9 +110,15 @@ struct Hook {
 }
 
 impl Hook {
-    fn start(&self, message: &str) -> io::Result<Run> {
+    async fn run(self, message: String) {
+        if let Err(error) = self.try_run(&message).await {
+            tracing::warn!("the notify command failed: {error}");
+        }
+    }
+
+    async fn try_run(&self, message: &str) -> io::Result<()> {
         // A file, unlike a pipe, takes a message of any size whether or not the command reads it.
-        let mut input = std::fs::File::from(memfd_create("status", MemfdFlags::CLOEXEC)?);
+        let mut input = File::from(memfd_create("status", MemfdFlags::CLOEXEC)?);
         input.write_all(message.as_bytes())?;
         input.rewind()?;
         let mut child = Command::new("/bin/sh")
@@ -100,46 +130,84 @@ impl Hook {
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()?;
-        let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
-        let mut errors = child.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?;
-        let ended = tokio::spawn(async move {
-            let listening = AbortOnDropHandle::new(tokio::spawn(async move {
-                let mut said = Vec::new();
-                let _ = (&mut errors).take(MOST_LOGGED_BYTES).read_to_end(&mut said).await;
-                let _ = tokio::io::copy(&mut errors, &mut tokio::io::sink()).await;
-                String::from_utf8_lossy(&said).trim().to_owned()
-            }));
-            match child.wait().await {
-                Ok(status) if status.success() => {}
-                Ok(status) => {
-                    // Something that it started may still hold the pipe.
-                    let said = timeout(LOOK_INTERVAL, listening).await;
-                    let said = said.ok().and_then(Result::ok).unwrap_or_default();
-                    tracing::warn!("the notify command failed ({status}) {said}");
-                }
-                Err(error) => tracing::warn!("cannot wait for the notify command: {error}"),
+        let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
+        let errors = child.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        let listening = AbortOnDropHandle::new(tokio::spawn(first_words(errors)));
+        let Ok(status) = timeout(PATIENCE, child.wait()).await else {
+            drop(group);
+            // One that cannot be killed keeps its place, or such processes would pile up.
+            return child.wait().await.map(drop);
+        };
+        // A mailer may leave a process behind to deliver.
+        group.0 = None;
+        match status? {
+            status if status.success() => Ok(()),
+            status => {
+                let said = timeout(LOOK_INTERVAL, listening).await.ok().and_then(Result::ok);
+                Err(io::Error::other(format!("{status}; {}", said.unwrap_or_default())))
             }
-        });
-        Ok(Run { group, began: tokio::time::Instant::now(), ended })
+        }
     }
 }
 
-struct Run {
-    /// The shell and all that it has started. `None` once they are killed.
-    group: Option<Pid>,
-    began: tokio::time::Instant,
-    ended: JoinHandle<()>,
+/// Reads to the end, so that the command never waits on a full pipe.
+async fn first_words(mut errors: ChildStderr) -> String {
+    let mut said = Vec::new();
+    let _ = (&mut errors).take(MOST_LOGGED_BYTES).read_to_end(&mut said).await;
+    let _ = tokio::io::copy(&mut errors, &mut tokio::io::sink()).await;
+    String::from_utf8_lossy(&said).trim().to_owned()
 }
 
-impl Run {
-    /// Kills it once it has had its time. One that cannot be killed keeps its turn, or such
-    /// processes would pile up.
-    fn is_over(&mut self, patience: Duration) -> bool {
-        let is_over = self.ended.is_finished();
-        if let Some(group) = self.group.take_if(|_| !is_over && self.began.elapsed() >= patience) {
-            tracing::warn!("the notify command has run for {patience:?}, and is killed");
-            let _ = kill_process_group(group, Signal::KILL);
+/// The shell and all that it has started, which are killed when this is dropped.
+struct Group(Option<Pid>);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(leader) = self.0 {
+            tracing::warn!("the notify command has not ended in its time, and is killed");
+            let _ = kill_process_group(leader, Signal::KILL);
         }
-        is_over
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering};
+
+    use super::*;
+
+    /// The clock runs ahead whenever all tasks wait, so minutes pass at once.
+    #[tokio::test(start_paused = true)]
+    async fn commands_that_hang_never_pile_up_and_are_killed() {
+        let folder = tempfile::tempdir().unwrap();
+        let line = format!("sleep 600 # {}", folder.path().display());
+        let hook = Hook { line: line.clone(), folder: folder.path().into() };
+        let looks = AtomicU32::new(0);
+        let flapping = move || match looks.fetch_add(1, Ordering::Relaxed) % 2 {
+            0 => (Health::Degraded, ()),
+            _ => (Health::Healthy, ()),
+        };
+        let shells = || -> Vec<_> {
+            let processes = std::fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path());
+            let command = |process: &PathBuf| std::fs::read_to_string(process.join("cmdline"));
+            processes.filter(|it| command(it).is_ok_and(|words| words.contains(&line))).collect()
+        };
+        let stop = CancellationToken::new();
+        let watching = tokio::spawn(watch(hook, flapping, stop.clone()));
+        sleep(PATIENCE / 2).await;
+        // A new process shows its command line only a moment after it has started.
+        while shells().len() < MOST_RUNNING {
+            std::thread::yield_now();
+        }
+        let first = shells();
+        assert_eq!(first.len(), MOST_RUNNING);
+        while shells().is_empty() || shells().iter().any(|shell| first.contains(shell)) {
+            sleep(TURN).await;
+        }
+        stop.cancel();
+        watching.await.unwrap();
+        while !shells().is_empty() {
+            std::thread::yield_now();
+        }
     }
 }

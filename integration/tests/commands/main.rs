@@ -2,7 +2,9 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod first_steps;
+mod import;
 mod mounting;
+mod notify;
 mod screen;
 mod upkeep;
 

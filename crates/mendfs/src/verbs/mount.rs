@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures::future::OptionFuture;
 use mendfs_config::Config;
 use mendfs_fuse::{Mount, MountOptions};
 use mendfs_volume::{Access, Error, Health, Volume};
@@ -119,7 +120,7 @@ impl Session {
             () = self.signals.received() => true,
         };
         notify(&[NotifyState::Stopping]);
-        drop(self.notifier);
+        let last_messages = self.notifier.map(Notifier::stop);
         tracing::info!("unmounting");
         if signalled && let Err(failure) = show_saving(host, host.detach()).await {
             tracing::warn!("{}", failure.message);
@@ -130,6 +131,7 @@ impl Session {
         if outcome.is_ok() {
             tracing::info!("unmounted; everything is saved");
         }
+        OptionFuture::from(last_messages).await;
         host.finish_detaching().await;
         // Dropping it unmounts by path, so it must be gone before another mount may begin.
         drop(self.mount);
