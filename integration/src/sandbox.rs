@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use crate::{Outcome, Running, binary, run, tool, wait_until};
 
-/// Run in the new namespace, with a scratch folder and the binary as its arguments.
+/// Run in the new namespace, with a scratch folder, the binary and the manual as its arguments.
 const SETUP: &str = r#"
     # Copies of other tests' mounts would keep those alive.
     findmnt --list --noheadings --output TARGET | grep "^${TMPDIR:-/tmp}/." | sort -r |
@@ -16,8 +16,9 @@ const SETUP: &str = r#"
     mkdir "$1/upper" "$1/work"
     mount -t overlay usr -o "lowerdir=/usr,upperdir=$1/upper,workdir=$1/work" /usr
     install "$2" /usr/local/bin/mendfs
-    ln -sf /usr/local/bin/mendfs /usr/sbin/mount.mendfs
-    ln -sf /usr/local/bin/mendfs /usr/sbin/umount.mendfs
+    printf '%s' "$3" | grep '^ln -s' | sh -e
+    # mount(8) keeps notes there, which decide what helper umount(8) calls.
+    mount -n -t tmpfs run /run
     # Distributions open the device to everyone, but containers often do not.
     mknod -m 666 "$1/fuse" c 10 229
     mount --bind "$1/fuse" /dev/fuse
@@ -38,6 +39,7 @@ impl Sandbox {
         let mut unshare = tool("unshare");
         unshare.args(["--mount", "--pid", "--mount-proc", "--kill-child"]);
         unshare.args(["sh", "-ec", SETUP, "sh"]).arg(scratch.path()).arg(binary());
+        unshare.arg(include_str!("../../docs/deploy.md"));
         let mut keeper = Running::start(&mut unshare);
         wait_until("the sandbox is set up", || {
             assert!(!keeper.has_ended(), "this test needs root: {}", keeper.wait());

@@ -5,9 +5,10 @@
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
-use mendfs_integration::{Running, Sandbox, TestVolume, patience};
+use mendfs_integration::{Backend, Outcome, Running, Sandbox, TestVolume, patience, wait_until};
 
-const UNIT: &str = include_str!("../../config/mendfs.service");
+const EXAMPLE_UNIT: &str = include_str!("../../config/mendfs.service");
+const README: &str = include_str!("../../README.md");
 const MANUAL: &str = include_str!("../../docs/deploy.md");
 
 /// The text, with the paths of an installed system changed to the test's.
@@ -46,8 +47,11 @@ fn the_unit_signals_readiness_and_saves_when_stopped() {
     let volume = TestVolume::folders(4, 2);
     let sandbox = Sandbox::start();
     let shell = |script| sandbox.run("root", volume.root(), script);
-    fs::write(volume.root().join("mendfs.service"), UNIT).unwrap();
+    fs::write(volume.root().join("mendfs.service"), EXAMPLE_UNIT).unwrap();
     assert_eq!(shell("systemd-analyze verify ./mendfs.service").success().text(), "");
+    let unit = shell("mendfs unit mnt --allow-other").success().stdout;
+    let service = |unit: &str| unit[unit.find("Restart=").unwrap()..].to_owned();
+    assert_eq!(service(&unit), service(EXAMPLE_UNIT));
 
     // The test plays the service manager.
     let socket_path = volume.root().join("notify");
@@ -58,8 +62,8 @@ fn the_unit_signals_readiness_and_saves_when_stopped() {
         let mut next = || socket.recv(&mut buffer).map(|len| buffer[..len].to_vec()).unwrap();
         while !String::from_utf8(next()).unwrap().contains(state) {}
     };
-    let start = UNIT.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
-    let script = format!("echo $$ > pid; exec {}", relocated(start, &volume));
+    let start = unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
+    let script = format!("echo $$ > pid; exec {start}");
     let mut command = sandbox.command("root", volume.root(), &script);
     let mut service = Running::start(command.env("NOTIFY_SOCKET", socket_path));
     hear("READY=1");
@@ -69,6 +73,135 @@ fn the_unit_signals_readiness_and_saves_when_stopped() {
     let again =
         shell("! findmnt mnt && mendfs mount -d mnt && cat mnt/file && mendfs umount mnt >&2");
     assert_eq!(again.success().stdout, "unsynced\n");
+}
+
+#[test]
+fn the_unit_is_ordered_after_every_disk_and_requires_none() {
+    let (home, sandbox) = (tempfile::tempdir().unwrap(), Sandbox::start());
+    let shell = |script: &str| sandbox.run("root", home.path(), script).success();
+    let disks = ["/mnt/red-1", "/mnt/é 50%", "/mnt/.linked", "/mnt/dead"];
+    shell(
+        r#"mount -t tmpfs disks /mnt && mount -t tmpfs units /etc/systemd/system
+        mkdir /mnt/.linked && ln -s /mnt/.linked link
+        mendfs -c '100% $mine.toml' init --data 2 /mnt/red-1/m '/mnt/é 50%/m' link/m /mnt/dead/m
+        rm -r /mnt/dead
+        mendfs -c '100% $mine.toml' unit '/mnt/my "pool"' > /etc/systemd/system/pool.service"#,
+    );
+    let disk_unit = |disk: &str| {
+        shell(&format!(
+            r#"name=$(systemd-escape --path --suffix=mount '{disk}')
+            printf '[Mount]\nWhat=tmpfs\nType=tmpfs\nOptions=nofail\n' > "/etc/systemd/system/$name"
+            printf %s "$name""#
+        ))
+    };
+    let names = disks.map(|disk| disk_unit(disk).stdout);
+    assert_eq!(shell("systemd-analyze verify pool.service").text(), "");
+    let as_loaded = shell("SYSTEMD_LOG_LEVEL=debug systemd-analyze verify pool.service").stdout;
+    for name in names {
+        let ties = as_loaded.lines().filter(|line| line.contains(&format!(": {name} ")));
+        let ties: Vec<_> = ties.filter_map(|line| line.split_whitespace().next()).collect();
+        assert_eq!(ties, ["After:", "References:"], "{name} in {as_loaded}");
+    }
+    assert!(as_loaded.contains(r#"mount "/mnt/my \"pool\"""#), "{as_loaded}");
+
+    // The warning of `add` ends in the command that mends the unit.
+    let added = shell("mkdir /mnt/new && mendfs -c '100% $mine.toml' replace dead /mnt/new/m");
+    let mend = added.stderr.split_once("as root: ").unwrap().1.split(" && ").next().unwrap();
+    shell(&format!("{mend} && grep After=mnt-new.mount /etc/systemd/system/pool.service"));
+}
+
+#[test]
+fn the_systems_umount_waits_after_both_kinds_of_mount() {
+    let volume = TestVolume::folders(4, 2);
+    let sandbox = Sandbox::start();
+    let shell = |script: &str| sandbox.run("root", volume.root(), script);
+    for mount in ["mount -t mendfs $PWD/mendfs.toml mnt", "mendfs mount -d mnt"] {
+        shell(&format!("{mount} && echo '{mount}' > mnt/file")).success();
+        // What cannot be saved keeps the mount, which shows that umount(8) has asked.
+        volume.backends[..3].iter().for_each(Backend::take_away);
+        shell("umount $PWD/mnt").exits(32).says("stays mounted");
+        volume.backends[..3].iter().for_each(Backend::bring_back);
+        wait_until("it can save", || shell("mendfs status; umount $PWD/mnt").code == Some(0));
+        shell("test ! -e state/control.sock && ! findmnt mnt").success();
+        let again = shell("mendfs mount -d mnt && cat mnt/file && umount mnt").success();
+        assert_eq!(again.stdout.trim(), mount);
+    }
+}
+
+#[test]
+fn the_fuse_mounts_of_other_programs_still_unmount() {
+    let (home, sandbox) = (tempfile::tempdir().unwrap(), Sandbox::start());
+    sandbox.run("root", home.path(), "chmod 755 . && mkdir other").success();
+    for (user, kind, flags) in
+        [("root", "fuse", ""), ("root", "fuse.other", "-l"), ("nobody", "fuse.other", "")]
+    {
+        let options = format!("fd=3,rootmode=40000,user_id=$(id -u {user}),group_id=0");
+        let mount = format!("mount -i -c -t {kind} -o {options} other $PWD/other 3<>/dev/fuse");
+        sandbox.run("root", home.path(), &mount).success();
+        sandbox.run(user, home.path(), &format!("umount {flags} $PWD/other")).success();
+        sandbox.run("root", home.path(), "! findmnt $PWD/other").success();
+    }
+}
+
+#[test]
+fn the_readmes_commands_work_as_written_for_an_ordinary_user() {
+    let (home, sandbox) = (tempfile::tempdir().unwrap(), Sandbox::start());
+    let disks = "chown nobody . && mount -t tmpfs -o mode=755 disks /mnt
+        for disk in disk1 disk2 disk3 disk4 disk5 disk6 new; do
+            mkdir /mnt/$disk && mount -t tmpfs -o mode=755,uid=$(id -u nobody) $disk /mnt/$disk
+        done";
+    sandbox.run("root", home.path(), disks).success();
+    let blocks = README.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    // Cargo would take minutes, so the binary under test stands in for what it builds, and
+    // `integration/shipping` tries the real thing. `integration/run` is what runs this test.
+    let stand_ins = r#"set -e
+        cargo() { case $1 in run) shift 3 && mendfs "$@" ;; install) test "$4" = crates/mendfs ;; esac; }
+        integration/run() { :; }
+    "#;
+    fs::write(home.path().join("readme"), stand_ins.to_owned() + &String::from_iter(blocks))
+        .unwrap();
+    let shell = |script| sandbox.run("nobody", home.path(), script).success();
+    let typed = shell("HOME=$PWD TMPDIR=$PWD bash readme");
+    assert!(!typed.stderr.contains("warning"), "{typed}");
+    typed.says("Reed-Solomon").says("health: healthy").says("Replaced disk3");
+    let again =
+        shell("! findmnt pool && mendfs mount -d pool && cat pool/hello.txt && umount pool");
+    assert_eq!(again.stdout, "hello\n");
+}
+
+#[test]
+fn after_sudo_the_owner_is_told_how_to_get_the_volume_back() {
+    let (home, sandbox) = (tempfile::tempdir().unwrap(), Sandbox::start());
+    let shell = |user, script: &str| sandbox.run(user, home.path(), script);
+    let follow_hint = |refused: Outcome| {
+        let hint = refused.stderr.split_once("back with: ").unwrap().1.lines().next().unwrap();
+        shell("root", &format!("sudo() {{ \"$@\"; }}; {hint}")).success();
+        shell("nobody", "mendfs mount -d pool && echo mine > pool/mine && mendfs umount pool")
+            .success();
+        assert_eq!(shell("nobody", "mendfs fsck && mendfs status").success().stderr, "");
+    };
+    shell("root", "chown nobody . && chmod 755 .").success();
+    shell("nobody", "mendfs init a b c d e f").success();
+    shell("root", "mendfs mount -d pool && echo root > pool/file").success();
+    follow_hint(shell("nobody", "mendfs status pool").exits(1).says("with sudo"));
+    // This time the state directory is the owner's, and only some of what is in it is not.
+    shell("root", "mendfs mount -d pool && echo again > pool/file && mendfs umount pool").success();
+    follow_hint(shell("nobody", "mendfs status"));
+}
+
+#[test]
+fn subvolumes_and_partitions_of_one_disk_share_its_fate() {
+    let (home, sandbox) = (tempfile::tempdir().unwrap(), Sandbox::start());
+    // Detached while in use, the loop device goes with its last mount.
+    let script = r"truncate -s 160M image && disk=$(losetup --find --show --partscan image)
+        trap 'losetup --detach $disk' EXIT
+        addpart $disk 1 2048 260000 && addpart $disk 2 262144 60000
+        mkdir tree plain && mkfs.btrfs -q ${disk}p1 && mkfs.ext4 -q ${disk}p2
+        mount ${disk}p1 tree && mount ${disk}p2 plain
+        btrfs -q subvolume create tree/one && btrfs -q subvolume create tree/two
+        mendfs init --data 2 a=tree/one b=tree/two c=plain/m d=apart";
+    let made = sandbox.run("root", home.path(), script).success();
+    made.says("warning: a, b, c share one disk (loop");
 }
 
 #[test]

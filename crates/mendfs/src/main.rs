@@ -4,6 +4,7 @@ mod args;
 mod control;
 mod failure;
 mod folders;
+mod foreign;
 mod helper;
 mod locate;
 mod lockout;
@@ -28,6 +29,9 @@ fn main() -> ExitCode {
     #[cfg(target_env = "gnu")]
     share_one_heap();
     let arguments: Vec<_> = std::env::args_os().collect();
+    if let Err(failure) = foreign::hand_back(&arguments) {
+        return helper::exit_code(conclude(Err(failure)));
+    }
     match helper::Helper::invoked(&arguments) {
         Some(helper) => match helper.translate(&arguments) {
             Ok(Some(cli)) => helper::exit_code(conclude(run(cli))),
