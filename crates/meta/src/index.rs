@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::path::PathBuf;
 
-use mendfs_stripe::{Geometry, Position, Slot, Stripe, Usage};
+use mendfs_stripe::{Slot, Stripe, Usage};
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, Ino, InodeRow, Row, StripeRow};
 use crate::table::{self, Entry, Table};
-use crate::{Changes, Error, Result, StateDir};
+use crate::{Anchor, Changes, Error, Result, StateDir};
 
 /// The state directory's note that an index was closed in good order.
 const CLOSED: &str = "index-closed";
@@ -32,7 +32,7 @@ pub struct Totals {
 struct Closed {
     folder: String,
     digest: u64,
-    position: Position,
+    position: Anchor,
     totals: Totals,
 }
 
@@ -40,7 +40,6 @@ pub struct Index {
     table: Table,
     /// After `table`, so that sled has closed its files by the time that this removes them.
     folder: Scratch,
-    geometry: Geometry,
     totals: Totals,
     pending: Changes,
     failure: RefCell<Option<Error>>,
@@ -58,27 +57,23 @@ impl Drop for Scratch {
 }
 
 impl Index {
-    pub fn empty(state: &StateDir, geometry: Geometry, cache_bytes: usize) -> Result<Self> {
+    pub fn empty(state: &StateDir, cache_bytes: usize) -> Result<Self> {
         let folder = state.indexes().join(uuid::Uuid::new_v4().simple().to_string());
         let scratch = Scratch(Some(folder.clone()));
         let table = Table::create(&folder, cache_bytes).map_err(|error| {
             Error::Local(format!("cannot make an index in {}: {error}", folder.display()))
         })?;
-        Ok(Self::new(table, scratch, geometry, Totals::default()))
+        Ok(Self::new(table, scratch, Totals::default()))
     }
 
-    fn new(table: Table, folder: Scratch, geometry: Geometry, totals: Totals) -> Self {
+    fn new(table: Table, folder: Scratch, totals: Totals) -> Self {
         let (pending, failure) = Default::default();
-        Self { table, folder, geometry, totals, pending, failure }
+        Self { table, folder, totals, pending, failure }
     }
 
     /// The index that [`Index::close`] left and the record that it stands at, if it is untouched.
     /// All other indexes in the state directory are deleted.
-    pub fn reopen(
-        state: &StateDir,
-        geometry: Geometry,
-        cache_bytes: usize,
-    ) -> Option<(Self, Position)> {
+    pub fn reopen(state: &StateDir, cache_bytes: usize) -> Option<(Self, Anchor)> {
         let closed = state.load::<Closed>(CLOSED).filter(|closed| {
             let digest = table::digest(&state.indexes().join(&closed.folder));
             digest.is_ok_and(|digest| digest == closed.digest)
@@ -93,11 +88,11 @@ impl Index {
         let folder = state.indexes().join(folder);
         let scratch = Scratch(Some(folder.clone()));
         let table = Table::reopen(&folder, cache_bytes).ok()?;
-        Some((Self::new(table, scratch, geometry, totals), position))
+        Some((Self::new(table, scratch, totals), position))
     }
 
     /// Keeps the index for the next open, if it holds exactly the history up to `position`.
-    pub fn close(self, state: &StateDir, position: Position) -> Result<()> {
+    pub fn close(self, state: &StateDir, position: Anchor) -> Result<()> {
         self.check()?;
         if !self.pending.is_empty() {
             return Ok(());
@@ -228,7 +223,7 @@ impl Index {
             add(&mut self.totals.stripes, 1);
             add(&mut self.totals.data_bytes, stripe.len.into());
             for slot in &stripe.slots {
-                add(self.totals.usage.entry(*slot).or_default(), stripe.shard_bytes(self.geometry));
+                add(self.totals.usage.entry(*slot).or_default(), stripe.shard_bytes());
                 add(self.totals.shards.entry(*slot).or_default(), 1);
             }
         }

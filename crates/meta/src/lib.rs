@@ -13,11 +13,14 @@ mod journal;
 pub mod rows;
 mod state_dir;
 mod table;
+mod writer;
 
 pub use changes::Changes;
 pub use error::{Error, Result};
 pub use index::{Index, Totals};
 pub use journal::{
-    Audit, Bid, Checkpoint, Depth, Header, History, Holdings, Journal, Record, Writer,
+    Anchor, Audit, Bid, Checkpoint, Depth, Digest, Header, History, Holdings, Journal, Line,
+    Lineage, Record, purge,
 };
 pub use state_dir::StateDir;
+pub use writer::Writer;

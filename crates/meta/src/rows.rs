@@ -6,7 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use mendfs_stripe::{Epoch, Stripe, StripeId};
+use mendfs_stripe::{Epoch, Stripe, StripeId, ambient};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +38,7 @@ pub struct Time {
 
 impl Time {
     pub fn now() -> Self {
-        SystemTime::now().into()
+        ambient::now().into()
     }
 
     pub fn to_system(self) -> SystemTime {
@@ -75,7 +75,7 @@ pub struct Inode {
     pub mtime: Time,
     pub ctime: Time,
     pub btime: Time,
-    /// Changes with the content. It carries the epoch, so a crash cannot make it repeat.
+    /// Changes with the content. Each epoch counts from its random id, so it never repeats.
     pub revision: u64,
     /// Of a directory.
     pub parent: Ino,
@@ -147,12 +147,14 @@ impl Field for Ino {
 
 impl Field for StripeId {
     fn write(&self, key: &mut Vec<u8>) {
-        self.epoch.0.write(key);
+        self.epoch.number.write(key);
+        self.epoch.id.write(key);
         self.seq.write(key);
     }
 
     fn read(key: &mut &[u8]) -> Option<Self> {
-        Some(Self { epoch: Epoch(u32::read(key)?), seq: u64::read(key)? })
+        let epoch = Epoch { number: u32::read(key)?, id: u64::read(key)? };
+        Some(Self { epoch, seq: u64::read(key)? })
     }
 }
 

@@ -4,16 +4,16 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use mendfs_stripe::VolumeId;
-use mendfs_stripe::format::envelope;
+use mendfs_stripe::format::{VERSION, envelope};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Error, Result, Writer, rows};
+use crate::{Error, Result, rows};
 
 /// A process that was just killed needs a moment to let go of its lock.
 const LOCK_TRIES: u32 = 30;
@@ -75,16 +75,11 @@ impl StateDir {
         self.path.join("sled-index")
     }
 
-    /// The identity that lets this folder, and no other, retake its claim after a crash.
-    pub fn writer(&self) -> Result<Writer> {
-        let id = match self.load("writer-id") {
-            Some(id) => id,
-            None => {
-                let id = uuid::Uuid::new_v4().into_bytes();
-                self.save("writer-id", &id).map(|()| id)?
-            }
-        };
-        Ok(Writer { id, host: rustix::system::uname().nodename().to_string_lossy().into() })
+    /// Tells this folder from a copy of it: the inode and the birth of its lock file.
+    pub(crate) fn fingerprint(&self) -> (u64, u128) {
+        let Ok(lock) = self.lock.metadata() else { return (0, 0) };
+        let born = lock.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok());
+        (lock.ino(), born.unwrap_or_default().as_nanos())
     }
 
     /// A note of this volume's, if it is there and intact.
@@ -94,8 +89,11 @@ impl StateDir {
 
     /// As [`StateDir::load`], from a state directory that another process may hold.
     pub fn peek<T: DeserializeOwned>(path: &Path, volume: VolumeId, name: &str) -> Option<T> {
-        let bytes = fs::read(path.join(name)).ok()?;
-        postcard::from_bytes(envelope::open(volume, name, &bytes).ok()?).ok()
+        read_note(path, volume, name, VERSION)
+    }
+
+    pub(crate) fn load_format_1<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        read_note(&self.path, self.volume, name, 1)
     }
 
     /// Replaces a note, atomically and durably.
@@ -114,6 +112,17 @@ impl StateDir {
     pub(crate) fn forget(&self, name: &str) {
         let _ = fs::remove_file(self.path.join(name));
     }
+}
+
+fn read_note<T: DeserializeOwned>(
+    path: &Path,
+    volume: VolumeId,
+    name: &str,
+    version: u16,
+) -> Option<T> {
+    let bytes = fs::read(path.join(name)).ok()?;
+    let (found, body) = envelope::open(volume, name, &bytes).ok()?;
+    postcard::from_bytes(body).ok().filter(|_| found == version)
 }
 
 fn unusable(path: &Path, error: &io::Error) -> Error {

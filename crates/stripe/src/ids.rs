@@ -2,6 +2,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::ambient;
+
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -10,7 +12,7 @@ macro_rules! random_id {
 
         impl $name {
             pub fn random() -> Self {
-                Self(uuid::Uuid::new_v4().into_bytes())
+                Self(ambient::random_id())
             }
         }
 
@@ -35,22 +37,64 @@ random_id! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Slot(pub u32);
 
-/// One writer's tenure. Every id that a writer makes carries it, so no key is used twice.
+/// One writer's tenure. Every key that the writer makes carries it.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
-pub struct Epoch(pub u32);
+pub struct Epoch {
+    /// Above that of every earlier writer. Two copies of a volume count alike.
+    pub number: u32,
+    /// Random, so that two copies of a volume never make the same key. Zero in format 1.
+    pub id: u64,
+}
 
-/// Names a stripe. `seq` counts from zero in each epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+impl Epoch {
+    pub fn random(number: u32) -> Self {
+        Self { number, id: ambient::random().max(1) }
+    }
+
+    pub const fn of_format_1(number: u32) -> Self {
+        Self { number, id: 0 }
+    }
+
+    pub fn is_format_1(self) -> bool {
+        self.id == 0
+    }
+}
+
+impl fmt::Display for Epoch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}", self.number)?;
+        if self.is_format_1() { Ok(()) } else { write!(f, "-{:016x}", self.id) }
+    }
+}
+
+/// Names a stripe. Ids rise in the order that the stripes were begun.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct StripeId {
     pub epoch: Epoch,
     pub seq: u64,
 }
 
+impl StripeId {
+    /// For the stripe that follows `count` others in its epoch. The low half of `seq` is random:
+    /// a virtual machine that is resumed from a snapshot of its memory counts the same again.
+    pub fn fresh(epoch: Epoch, count: u64) -> Self {
+        Self { epoch, seq: count << 32 | ambient::random() >> 32 }
+    }
+
+    /// How many stripes of its epoch came before it.
+    pub fn count(self) -> u64 {
+        if self.epoch.is_format_1() { self.seq } else { self.seq >> 32 }
+    }
+}
+
 impl fmt::Display for StripeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:08x}-{:08x}", self.epoch.0, self.seq)
+        let width = if self.epoch.is_format_1() { 8 } else { 16 };
+        write!(f, "{}-{:0width$x}", self.epoch, self.seq)
     }
 }
 
@@ -63,6 +107,6 @@ pub struct Position {
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:08x}-{:016x}", self.epoch.0, self.seq)
+        write!(f, "{}-{:016x}", self.epoch, self.seq)
     }
 }

@@ -6,7 +6,9 @@
 //! - A [`Backend`] is one labelled store, with its health and deadlines.
 //! - The [`Pool`] knows which backend is which, and puts, reads and rebuilds a [`Stripe`].
 
+pub mod ambient;
 mod backend;
+mod bell;
 mod buffer;
 mod error;
 pub mod format;
@@ -18,5 +20,5 @@ pub use backend::{Backend, Counts, Location, Object, Outage, Outcome, Reason, fa
 pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};
-pub use pool::{Member, Pool, Room, Seat, Usage};
-pub use stripe::{Cost, Encoded, OpenStripe, Rebuilt, SealedStripe, Span, Stripe};
+pub use pool::{Doorkeeper, Member, Pool, Room, Seat, Usage};
+pub use stripe::{Cost, Encoded, Encoding, OpenStripe, Rebuilt, SealedStripe, Span, Stripe};

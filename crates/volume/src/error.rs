@@ -99,7 +99,7 @@ impl From<mendfs_meta::Error> for Error {
         use mendfs_meta::Error as Meta;
         match error {
             Meta::Pool(error) => error.into(),
-            Meta::Held(_) | Meta::Superseded => Self::Held(error.to_string()),
+            Meta::Held(_) | Meta::Superseded(_) => Self::Held(error.to_string()),
             Meta::Damaged(why) | Meta::Local(why) => Self::Failed(why),
         }
     }

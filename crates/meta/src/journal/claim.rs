@@ -8,24 +8,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use mendfs_stripe::format::{Claim, Key, envelope};
+use mendfs_stripe::format::Key;
 use mendfs_stripe::{Backend, Epoch, Outcome, Pool, fan_out};
 
-use crate::{Error, Header, Result, Writer};
+use super::tenure::token;
+use crate::{Error, Header, Result, StateDir};
 
 const BID_TRIES: u32 = 4;
 
 /// A claim that has won its epoch, and has no record yet.
 pub struct Bid {
-    pub(super) claim: Claim,
+    pub(super) epoch: Epoch,
     /// Where it stands. Only what these list from now on is sure to be the whole history.
     pub backends: Vec<Arc<Backend>>,
 }
 
 impl Header {
-    /// Fails if another state directory has the volume, as of this record.
-    pub fn require_free(&self, me: &Writer) -> Result<()> {
-        if self.released || self.writer.id == me.id {
+    /// Fails if another state directory has the volume, as of this record. A copy is another.
+    pub fn require_free(&self, state: &StateDir) -> Result<()> {
+        if self.released || self.writer.ran_in(state) {
             return Ok(());
         }
         Err(Error::Held(format!(
@@ -43,24 +44,25 @@ impl Bid {
         for _ in 0..BID_TRIES {
             let seen = fan_out(pool.online(), quorum, |b| async move { b.claims().await }).await;
             pool.require(&seen, quorum)?;
-            let highest = claims(&seen).map(|claim| claim.epoch).fold(above, Ord::max);
-            let epoch = highest.0.checked_add(1).map(Epoch);
-            let epoch = epoch
-                .ok_or_else(|| Error::Damaged("a claim has the last possible epoch".into()))?;
-            let claim = Claim { epoch, nonce: uuid::Uuid::new_v4().as_u64_pair().1 };
+            let highest = claims(&seen).map(|claim| claim.number).fold(above.number, Ord::max);
+            // The last number is the barrier's.
+            let number = highest.checked_add(1).filter(|number| *number < u32::MAX);
+            let last = || Error::Damaged("a claim has the last possible epoch".into());
+            let epoch = Epoch::random(number.ok_or_else(last)?);
 
-            let key = Key::Claim(claim);
-            let bytes = &envelope::seal(pool.volume(), &key.to_string(), &[]);
+            let key = Key::Claim(epoch);
+            let bytes = &token(pool, key);
             let placed = fan_out(pool.online(), quorum, |backend| async move {
                 backend.put(key, bytes.clone()).await?;
                 backend.claims().await
             });
             let placed = placed.await;
-            let rivalled = claims(&placed).any(|other| *other != claim && other.epoch >= epoch);
+            let rivalled =
+                claims(&placed).any(|other| *other != epoch && other.number >= epoch.number);
             let enough = pool.require(&placed, quorum);
             let backends =
                 placed.into_iter().filter_map(|(b, result)| result.ok().map(|_| b)).collect();
-            let bid = Self { claim, backends };
+            let bid = Self { epoch, backends };
             if enough.is_ok() && !rivalled {
                 return Ok(bid);
             }
@@ -73,11 +75,11 @@ impl Bid {
 
     /// Takes the claim back, so that it fences no one. Safe, because it has written no record.
     pub async fn withdraw(self) {
-        join_all(self.backends.iter().map(|backend| backend.delete(vec![Key::Claim(self.claim)])))
+        join_all(self.backends.iter().map(|backend| backend.delete(vec![Key::Claim(self.epoch)])))
             .await;
     }
 }
 
-fn claims(outcomes: &[Outcome<Vec<Claim>>]) -> impl Iterator<Item = &Claim> {
+fn claims(outcomes: &[Outcome<Vec<Epoch>>]) -> impl Iterator<Item = &Epoch> {
     outcomes.iter().flat_map(|(_, claims)| claims).flatten()
 }

@@ -1,63 +1,20 @@
-//! Every backend has a whole copy of each record and checkpoint part. This reads and mends them.
+//! Every backend has a whole copy of each record and checkpoint part. This checks and mends them.
+//!
+//! A repair copies bytes. It never writes anew what it has parsed, and never touches what is intact.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::StreamExt;
-use futures::stream::{self, FuturesUnordered};
-use mendfs_stripe::format::{Area, Claim, FormatError, Key, envelope};
-use mendfs_stripe::{Backend, Fault, Pool, VolumeId, fan_out};
+use futures::{StreamExt, stream};
+use mendfs_stripe::format::{Area, FormatError, Key, Label};
+use mendfs_stripe::{Backend, Epoch, Fault, Pool, Position, fan_out};
 
-use super::Record;
-use crate::{Error, Result};
+use super::Checkpoint;
+use super::fetch::{fetch, get};
+use super::tenure::{require_known_label, token};
+use crate::Error;
 
-/// How long one copy may take before the next is asked for too.
-const HEDGE: Duration = Duration::from_secs(1);
 const PARALLEL_OBJECTS: usize = 4;
-
-async fn get(backend: &Backend, volume: VolumeId, key: Key) -> Result<Result<Record>, Fault> {
-    match Record::decode(volume, key, backend.get(key).await?) {
-        Ok(record) => Ok(Ok(record)),
-        Err(FormatError::Corrupt) => Err(backend.found_corrupt(key)),
-        Err(unknown) => {
-            Ok(Err(mendfs_stripe::Error::Refused(format!("cannot read {key}: {unknown}")).into()))
-        }
-    }
-}
-
-/// The first intact copy. [`Error::Damaged`] means that every one was seen to be missing or corrupt.
-pub(super) async fn fetch(volume: VolumeId, key: Key, holders: &[Arc<Backend>]) -> Result<Record> {
-    let mut holders: Vec<&Arc<Backend>> = holders.iter().collect();
-    holders.sort_by_key(|backend| (!backend.is_readable(), backend.is_slow()));
-    let (mut waiting, mut running) = (holders.into_iter(), FuturesUnordered::new());
-    let mut asked: Vec<&Arc<Backend>> = Vec::new();
-    let mut error = Error::Damaged(format!("no backend has an intact copy of {key}"));
-    loop {
-        if let Some(backend) = waiting.next() {
-            asked.push(backend);
-            running.push(async move { (backend, get(backend, volume, key).await) });
-        }
-        let (backend, result) = match tokio::time::timeout(HEDGE, running.next()).await {
-            Ok(Some(answer)) => answer,
-            Ok(None) => return Err(error),
-            Err(_) => continue,
-        };
-        match result {
-            Ok(record) => {
-                let overtaken = asked.iter().take_while(|other| !Arc::ptr_eq(other, backend));
-                overtaken.for_each(|other| other.mark_slow(key, 0..1));
-                return record;
-            }
-            Err(Fault::Unreachable(why) | Fault::Refused(why)) => {
-                let why = format!("cannot read {key} from {}: {why}", backend.name());
-                error = mendfs_stripe::Error::Unavailable(why).into();
-            }
-            Err(_) => {}
-        }
-        asked.retain(|other| !Arc::ptr_eq(other, backend));
-    }
-}
 
 /// How closely an audit looks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +31,8 @@ pub struct Audit {
     pub mended: u64,
     /// Copies that are still missing or corrupt: the backend's name, the key, and which.
     pub unmended: Vec<(String, Key, Fault)>,
+    /// Copies that could not be read, and of which nothing is known: likewise, with the cause.
+    pub unchecked: Vec<(String, Key, Fault)>,
     /// Some object has no intact copy. Only a new checkpoint makes the history whole again.
     pub broken: bool,
 }
@@ -81,12 +40,22 @@ pub struct Audit {
 /// The metadata that every backend should have.
 #[derive(Clone, Debug)]
 pub struct Holdings {
-    pub(super) keys: Vec<Key>,
+    keys: Vec<Key>,
     /// Of the writer. An audit mends nothing without one.
-    pub(super) claim: Option<Claim>,
+    claim: Option<Epoch>,
 }
 
 impl Holdings {
+    pub(super) fn new(
+        checkpoint: Option<Checkpoint>,
+        chain: &[(Position, u64)],
+        claim: Option<Epoch>,
+    ) -> Self {
+        let parts = checkpoint.into_iter().flat_map(Checkpoint::keys);
+        let records = chain.iter().map(|(position, _)| Key::Record(*position));
+        Self { keys: parts.chain(records).collect(), claim }
+    }
+
     /// The same holdings, to be looked at only.
     #[must_use]
     pub fn read_only(self) -> Self {
@@ -94,7 +63,7 @@ impl Holdings {
     }
 
     pub fn needs(&self, key: Key) -> bool {
-        matches!(key, Key::Label(..) | Key::Claim(_)) || self.keys.contains(&key)
+        matches!(key, Key::Label(..) | Key::Claim(_) | Key::Barrier) || self.keys.contains(&key)
     }
 
     /// Checks the label and these objects on each of `backends`. A writer also mends them.
@@ -112,31 +81,61 @@ impl Holdings {
         let mut listed = Vec::new();
         for (backend, listing) in listings.await {
             let Ok((sizes, label)) = listing else { continue };
-            let (key, right) = (backend.label_key(), pool.label().encode(backend.id()));
-            match label {
-                Ok(label) if label == right => {}
-                Ok(_) => {
-                    self.mend(&backend, key, backend.found_corrupt(key), &right, &mut audit).await
-                }
-                Err(Fault::Corrupt) => {
-                    self.mend(&backend, key, Fault::Corrupt, &right, &mut audit).await
-                }
-                Err(_) => {}
+            if !label
+                .as_ref()
+                .is_ok_and(|label| require_known_label(pool, &backend, label).is_err())
+            {
+                listed.push((backend, sizes, label));
             }
-            if let Some(key) = self.claim.map(Key::Claim).filter(|key| !sizes.contains_key(key)) {
-                let claim = envelope::seal(pool.volume(), &key.to_string(), &[]);
-                self.mend(&backend, key, Fault::Missing, &claim, &mut audit).await;
-            }
-            listed.push((backend, sizes));
         }
+        // What a later release has touched is not ours to mend.
+        if pool.answering().iter().any(|backend| backend.is_set_aside() && !backend.has_diverged())
+        {
+            return audit;
+        }
+        for (backend, sizes, label) in &listed {
+            let (key, id) = (backend.label_key(), backend.id());
+            let decoded = label.clone().map(|label| Label::decode(pool.volume(), id, &label));
+            let fault = match decoded {
+                Ok(Err(FormatError::Corrupt)) => Some(backend.found_corrupt(key)),
+                decoded => decoded.err(),
+            };
+            match fault {
+                Some(fault @ Fault::Corrupt) => {
+                    self.mend(backend, key, fault, &pool.label().encode(id), &mut audit).await;
+                }
+                Some(fault) => audit.unchecked.push((backend.name().into(), key, fault)),
+                None => {}
+            }
+            let barrier = pool.label().is_format_1().then_some(Key::Barrier);
+            for key in
+                self.claim.iter().flat_map(|claim| barrier.into_iter().chain([Key::Claim(*claim)]))
+            {
+                let right = token(pool, key);
+                let fault = match sizes.get(&key) {
+                    None => Some(Fault::Missing),
+                    Some(_) if depth == Depth::Presence || key != Key::Barrier => None,
+                    Some(_) => backend
+                        .get(key)
+                        .await
+                        .map_or_else(Some, |bytes| (bytes != right).then_some(Fault::Corrupt)),
+                };
+                if let Some(fault) = fault.filter(Fault::is_damage) {
+                    self.mend(backend, key, fault, &right, &mut audit).await;
+                }
+            }
+        }
+        let listed: Vec<_> =
+            listed.into_iter().map(|(backend, sizes, _)| (backend, sizes)).collect();
         let mut checks = Vec::new();
         for key in &self.keys {
-            checks.push(self.audit_one(pool.volume(), *key, &listed, depth));
+            checks.push(self.audit_one(pool.label(), *key, &listed, depth));
         }
         let mut checks = stream::iter(checks).buffer_unordered(PARALLEL_OBJECTS);
         while let Some(one) = checks.next().await {
             audit.mended += one.mended;
             audit.unmended.extend(one.unmended);
+            audit.unchecked.extend(one.unchecked);
             audit.broken |= one.broken;
         }
         audit
@@ -144,31 +143,30 @@ impl Holdings {
 
     async fn audit_one(
         &self,
-        volume: VolumeId,
+        label: &Label,
         key: Key,
         listed: &[(Arc<Backend>, BTreeMap<Key, u64>)],
         depth: Depth,
     ) -> Audit {
         let mut sizes = listed.iter().filter_map(|(_, sizes)| sizes.get(&key));
         let agree = sizes.next().is_none_or(|first| sizes.all(|size| size == first));
-        let (mut holders, mut lacking) = (Vec::new(), Vec::new());
-        for (backend, sizes) in listed.iter().filter(|(backend, _)| backend.is_online()) {
+        let (mut holders, mut lacking, mut audit) = (Vec::new(), Vec::new(), Audit::default());
+        for (backend, sizes) in listed.iter().filter(|(backend, _)| backend.is_readable()) {
             let copy = match sizes.get(&key) {
                 None => Err(Fault::Missing),
                 Some(_) if agree && depth == Depth::Presence => Ok(()),
-                Some(_) => get(backend, volume, key).await.map(drop),
+                Some(_) => get(backend, label, key).await.map(drop),
             };
             match copy {
                 Ok(()) => holders.push(backend.clone()),
-                Err(Fault::Unreachable(_) | Fault::Refused(_)) => {}
-                Err(fault) => lacking.push((backend, fault)),
+                Err(fault) if fault.is_damage() => lacking.push((backend, fault)),
+                Err(fault) => audit.unchecked.push((backend.name().into(), key, fault)),
             }
         }
-        let mut audit = Audit::default();
         if lacking.is_empty() {
             return audit;
         }
-        let good = fetch(volume, key, &holders).await;
+        let good = fetch(label, key, &holders).await;
         audit.broken = matches!(good, Err(Error::Damaged(_)));
         for (backend, fault) in lacking {
             match &good {

@@ -5,21 +5,30 @@ use mendfs_meta::rows::{
     StripeRow, UseRow, XattrRow,
 };
 use mendfs_meta::{Changes, Record};
-use mendfs_stripe::format::{Key, envelope};
-use mendfs_stripe::{Epoch, Position, VolumeId};
+use mendfs_stripe::format::{Key, Label, envelope};
+use mendfs_stripe::{BackendId, Epoch, Position, VolumeId};
 
 pub const VOLUME: VolumeId = VolumeId([1; 16]);
-pub const KEY: Key = Key::Record(Position { epoch: Epoch(1), seq: 2 });
+pub const KEY: Key = Key::Record(Position { epoch: Epoch { number: 1, id: 7 }, seq: 2 });
 
-/// As a record, and as the body of one with a valid checksum.
+/// Of a volume at 2+1.
+pub fn label() -> Label {
+    let backend = BackendId([2; 16]);
+    let name = Key::Label(VOLUME, backend).to_string();
+    let stored = envelope::seal(VOLUME, &name, b"\0\x02\x01\x04base\0");
+    Label::decode(VOLUME, backend, &stored).unwrap()
+}
+
+/// As a record, and as the body of one of either format with a valid checksum.
 pub fn record(input: &[u8]) {
-    for stored in [input.to_vec().into(), envelope::seal(VOLUME, &KEY.to_string(), input)] {
-        let Ok(record) = Record::decode(VOLUME, KEY, stored) else { continue };
+    let (label, seal) = (label(), |v| envelope::seal_as(v, VOLUME, &KEY.to_string(), input));
+    for stored in [input.to_vec().into(), seal(1), seal(2)] {
+        let Ok(record) = Record::decode(&label, KEY, stored) else { continue };
         // Recovery makes a list of the parts before it has seen any.
         assert!(record.header.checkpoint.is_none_or(|checkpoint| checkpoint.parts <= 1 << 16));
         let Ok(changes) = record.changes() else { continue };
         let again = Record::encode(VOLUME, KEY, &record.header, &changes).unwrap();
-        assert_eq!(Record::decode(VOLUME, KEY, again).unwrap().header, record.header);
+        assert_eq!(Record::decode(&label, KEY, again).unwrap().header, record.header);
     }
 }
 

@@ -5,14 +5,14 @@ mod checks;
 #[path = "../../../stripe/tests/parsers/mutate.rs"]
 mod mutate;
 
-use checks::{KEY, VOLUME};
+use checks::{KEY, VOLUME, label};
 use mendfs_meta::rows::{
     CarriedRow, Extent, ExtentRow, FileKind, Ino, Inode, InodeRow, Link, NameRow, Row, StripeRow,
     Time,
 };
-use mendfs_meta::{Changes, Checkpoint, Header, Record, StateDir};
+use mendfs_meta::{Anchor, Changes, Checkpoint, Header, Record, StateDir};
 use mendfs_stripe::format::{FormatError, envelope};
-use mendfs_stripe::{BackendId, Epoch, Member, Position, Slot, Stripe, StripeId};
+use mendfs_stripe::{BackendId, Encoding, Epoch, Member, Slot, Stripe, StripeId};
 use mutate::hammer;
 
 /// Some changes, and each of their keys and values on its own.
@@ -24,7 +24,8 @@ struct Samples {
 
 impl Samples {
     fn new() -> Self {
-        let (ino, id, kind) = (Ino(2), StripeId { epoch: Epoch(1), seq: 0 }, FileKind::Symlink);
+        let (ino, id, kind) =
+            (Ino(2), StripeId { epoch: Epoch { number: 1, id: 7 }, seq: 0 }, FileKind::Symlink);
         let time = Time { secs: -1, nanos: 5 };
         let inode = Inode {
             kind,
@@ -44,7 +45,9 @@ impl Samples {
             next_cookie: 3,
             target: b"target".into(),
         };
-        let stripe = Stripe { id, len: 9, slots: vec![Slot(0), Slot(1)], sums: vec![3, 4] };
+        let (slots, geometry) = (vec![Slot(0), Slot(1), Slot(2)], label().geometry);
+        let stripe =
+            Stripe { id, len: 9, slots, sums: vec![3, 4, 5], geometry, encoding: Encoding::Plain };
         Self::default()
             .with(&InodeRow { ino }, &inode)
             .with(&NameRow { dir: Ino::ROOT, name: b"a".into() }, &Link { ino, kind, cookie: 3 })
@@ -62,7 +65,7 @@ impl Samples {
 
 fn header(parts: u32) -> Header {
     let member = Member { slot: Slot(0), id: BackendId([2; 16]), name: "a".into(), draining: true };
-    let checkpoint = Some(Checkpoint { after: Position::default(), parts, bytes: 100 });
+    let checkpoint = Some(Checkpoint { parts, bytes: 100, ..Checkpoint::begin(Anchor::default()) });
     Header { members: vec![member], checkpoint, ..Header::default() }
 }
 
@@ -70,9 +73,16 @@ fn header(parts: u32) -> Header {
 fn records() {
     let body = |changes| {
         let stored = Record::encode(VOLUME, KEY, &header(1), &changes).unwrap();
-        envelope::open(VOLUME, &KEY.to_string(), &stored).unwrap().to_vec()
+        envelope::open(VOLUME, &KEY.to_string(), &stored).unwrap().1.to_vec()
     };
-    hammer(&[Changes::default(), Samples::new().changes].map(body), 5000, 1 << 20, checks::record);
+    // No predecessor, a nameless writer, released, no members and no checkpoint.
+    let format_1 = [&[0; 18][..], &[1, 0, 0], &Samples::new().changes.pack().unwrap()].concat();
+    hammer(
+        &[body(Changes::default()), body(Samples::new().changes), format_1],
+        5000,
+        1 << 20,
+        checks::record,
+    );
 }
 
 #[test]
@@ -89,7 +99,22 @@ fn rows() {
 #[test]
 fn a_checkpoint_of_billions_of_parts_is_corrupt() {
     let stored = Record::encode(VOLUME, KEY, &header(u32::MAX), &Changes::default()).unwrap();
-    assert_eq!(Record::decode(VOLUME, KEY, stored).err(), Some(FormatError::Corrupt));
+    assert_eq!(Record::decode(&label(), KEY, stored).err(), Some(FormatError::Corrupt));
+}
+
+#[test]
+fn a_header_may_grow_and_an_unknown_feature_is_named() {
+    let decode = |features: &[&str]| {
+        let grown = [postcard::to_stdvec(&header(1)).unwrap(), b"later fields".into()].concat();
+        let packed = Samples::new().changes.pack().unwrap();
+        let body = [postcard::to_stdvec(&(features, grown)).unwrap(), packed].concat();
+        Record::decode(&label(), KEY, envelope::seal(VOLUME, &KEY.to_string(), &body))
+    };
+    let record = decode(&[]).unwrap();
+    assert_eq!(record.header, header(1));
+    assert_eq!(record.changes().unwrap().pack().unwrap(), Samples::new().changes.pack().unwrap());
+    let named = FormatError::Unknown("the feature \"time-travel\"".into());
+    assert_eq!(decode(&["time-travel"]).err(), Some(named));
 }
 
 #[test]

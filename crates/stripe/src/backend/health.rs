@@ -6,11 +6,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::{Location, Outage, Reason};
 use crate::Fault;
+use crate::bell::Bell;
 use crate::format::Key;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -22,8 +22,10 @@ const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Ability {
-    /// To show its label in a listing. The other two count for nothing without this one.
+    /// To show its label in a listing. The others count for nothing without this one.
     Answer,
+    /// To hold no other history than the volume's. Reading and writing need this one too.
+    Belong,
     Read,
     Write,
 }
@@ -33,14 +35,16 @@ pub(crate) struct Health {
     name: String,
     is_folder: bool,
     state: Mutex<State>,
-    /// The pool's. Its value counts the backends that have come back.
-    changes: watch::Sender<u64>,
+    /// The pool's.
+    changes: Bell,
 }
 
 #[derive(Debug)]
 struct State {
     /// Why each ability is lost, in the order of [`Ability`].
-    outages: [Option<Outage>; 3],
+    outages: [Option<Outage>; 4],
+    /// It has come back, and no one has looked at its journal since.
+    is_unchecked: bool,
     /// A read that others had to stand in for. It is slow until that read is quick again.
     slow: Option<(Key, Range<usize>)>,
     full_until: Option<Instant>,
@@ -48,16 +52,49 @@ struct State {
 }
 
 impl Health {
-    pub(super) fn new(location: &Location, changes: watch::Sender<u64>) -> Self {
+    pub(super) fn new(location: &Location, changes: Bell) -> Self {
         let backoff = Backoff::new();
-        let state = State { outages: Default::default(), slow: None, full_until: None, backoff };
+        let state = State {
+            outages: Default::default(),
+            is_unchecked: false,
+            slow: None,
+            full_until: None,
+            backoff,
+        };
         let (name, is_folder) = (location.name().into(), location.directory.is_some());
         Self { name, is_folder, state: Mutex::new(state), changes }
     }
 
     pub(crate) fn obstacle_to(&self, ability: Ability) -> Option<Outage> {
-        let outages = &self.state.lock().outages;
-        outages[Ability::Answer as usize].as_ref().or(outages[ability as usize].as_ref()).cloned()
+        let state = self.state.lock();
+        let outage = |ability| state.outages[ability as usize].clone();
+        let unchecked = || Reason::Unreachable.because("it is back, and is being checked");
+        match ability {
+            Ability::Answer => outage(ability),
+            _ => (outage(Ability::Answer).or_else(|| outage(Ability::Belong)))
+                .or_else(|| state.is_unchecked.then(unchecked))
+                .or_else(|| outage(ability)),
+        }
+    }
+
+    /// Why it is set aside, whether or not it answers.
+    pub(super) fn estrangement(&self) -> Option<Reason> {
+        self.state.lock().outages[Ability::Belong as usize].as_ref().map(|outage| outage.reason)
+    }
+
+    pub(super) fn is_unchecked(&self) -> bool {
+        self.state.lock().is_unchecked
+    }
+
+    pub(crate) fn doubt(&self) {
+        self.state.lock().is_unchecked = true;
+    }
+
+    /// Ends the doubt, either way.
+    pub(super) fn checked(&self) {
+        if std::mem::take(&mut self.state.lock().is_unchecked) {
+            self.changes.ring_for_return();
+        }
     }
 
     pub(super) fn lose(&self, ability: Ability, outage: Outage) -> Fault {
@@ -68,13 +105,14 @@ impl Health {
             match ability {
                 Ability::Answer => tracing::warn!(backend, reason, "backend is offline"),
                 _ if state.outages[Ability::Answer as usize].is_some() => {}
+                Ability::Belong => tracing::warn!(backend, reason, "backend is set aside"),
                 Ability::Read => tracing::warn!(backend, reason, "backend serves no reads"),
                 Ability::Write => tracing::warn!(backend, reason, "backend takes no writes"),
             }
             if was_well {
                 self.postpone(&mut state);
             }
-            self.changes.send_modify(|_| {});
+            self.changes.ring();
         }
         outage.into()
     }
@@ -85,7 +123,7 @@ impl Health {
             if state.outages.iter().all(Option::is_none) {
                 tracing::info!(backend = self.name, "backend is online");
             }
-            self.changes.send_modify(|returns| *returns += 1);
+            self.changes.ring_for_return();
         }
     }
 
@@ -98,7 +136,7 @@ impl Health {
         if state.slow.replace((key, range)).is_none() {
             tracing::warn!(backend = self.name, "backend is slow; reads go round it");
             self.postpone(&mut state);
-            self.changes.send_modify(|_| {});
+            self.changes.ring();
         }
     }
 
@@ -124,7 +162,7 @@ impl Health {
     pub(crate) fn probe_due(&self) -> Option<Instant> {
         let state = self.state.lock();
         let is_unwell = state.outages.iter().any(Option::is_some) || state.slow.is_some();
-        is_unwell.then_some(state.backoff.due)
+        (is_unwell || state.is_unchecked).then_some(state.backoff.due)
     }
 
     /// Call after each probe. One that was asked for early moves nothing.
@@ -157,7 +195,7 @@ impl Backoff {
         if self.due.elapsed() > FORGIVEN_AFTER {
             self.pause = FIRST_PAUSE;
         }
-        let (next, longest) = if reason.is_refusal() && !is_folder {
+        let (next, longest) = if (reason.is_refusal() || reason == Reason::Diverged) && !is_folder {
             (self.pause * 2, LONGEST_BILLED_PAUSE)
         } else {
             (self.pause * 3 / 2, LONGEST_PAUSE)

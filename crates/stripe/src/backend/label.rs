@@ -7,8 +7,7 @@ use tokio::time::Instant;
 
 use super::counts::add;
 use super::{Ability, Backend, Reason};
-use crate::Fault;
-use crate::format::Claim;
+use crate::{Epoch, Fault};
 
 #[derive(Debug)]
 pub(super) struct Sighting {
@@ -26,7 +25,7 @@ impl Sighting {
 
 impl Backend {
     /// Checks the label, and lists the claims that lie beside it.
-    pub async fn claims(&self) -> Result<Vec<Claim>, Fault> {
+    pub async fn claims(&self) -> Result<Vec<Epoch>, Fault> {
         let began = Instant::now();
         add(&self.counts.requests, 1);
         let head = self.location.head().await.map_err(|fault| self.fail(fault.into()))?;

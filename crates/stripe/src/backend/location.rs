@@ -10,8 +10,8 @@ use object_store::ObjectStore;
 use super::classify::list_fault;
 use super::directory::Directory;
 use super::{Outage, Reason};
-use crate::format::{Area, Claim, Key};
-use crate::{BackendId, Fault, VolumeId};
+use crate::format::{Area, Key};
+use crate::{BackendId, Epoch, Fault, VolumeId};
 
 /// A backend that cannot list two objects in this time is taken to hang.
 const HEAD_DEADLINE: Duration = Duration::from_secs(12);
@@ -37,7 +37,7 @@ pub struct Object {
 #[derive(Default)]
 pub(crate) struct Head {
     pub labels: Vec<(VolumeId, BackendId)>,
-    pub claims: Vec<Claim>,
+    pub claims: Vec<Epoch>,
 }
 
 impl Location {
@@ -69,6 +69,10 @@ impl Location {
 
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.directory.is_some()
     }
 
     pub fn object_store(&self) -> &Arc<dyn ObjectStore> {
@@ -122,11 +126,6 @@ impl Head {
             _ => Reason::Foreign
                 .because("it has several labels; delete those that were copied into head/"),
         })
-    }
-
-    /// The same, with the reason in words alone.
-    pub(crate) fn identity(&self, volume: VolumeId) -> Result<BackendId, String> {
-        Ok(self.identify(volume)?)
     }
 }
 

@@ -24,8 +24,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use tokio::sync::watch;
-
 pub use self::counts::Counts;
 pub(crate) use self::fan_out::await_most;
 pub use self::fan_out::{Outcome, fan_out};
@@ -33,6 +31,7 @@ pub(crate) use self::health::{Ability, Backoff, Health};
 use self::label::Sighting;
 pub use self::location::{Location, Object};
 pub use self::outage::{Outage, Reason};
+use crate::bell::Bell;
 use crate::format::Key;
 use crate::{BackendId, Fault, VolumeId};
 
@@ -52,7 +51,7 @@ impl Backend {
         location: Location,
         volume: VolumeId,
         id: BackendId,
-        changes: watch::Sender<u64>,
+        changes: Bell,
     ) -> Arc<Self> {
         let health = Health::new(&location, changes);
         let (label, counts) = (Sighting::now(), Counts::default());
@@ -102,8 +101,35 @@ impl Backend {
         self.health.obstacle_to(Ability::Write).or_else(|| self.health.obstacle_to(Ability::Read))
     }
 
-    pub(crate) fn offline_reason(&self) -> Option<String> {
-        self.outage().map(String::from)
+    pub(crate) fn answers(&self) -> bool {
+        self.health.obstacle_to(Ability::Answer).is_none()
+    }
+
+    /// Whether it has come back, and waits for someone to look at its journal.
+    pub fn is_unchecked(&self) -> bool {
+        self.health.is_unchecked()
+    }
+
+    /// Whether it holds what is not this volume's. It is then neither read nor written.
+    pub fn is_set_aside(&self) -> bool {
+        self.health.estrangement().is_some()
+    }
+
+    /// Whether it is set aside for holding another history.
+    pub fn has_diverged(&self) -> bool {
+        self.health.estrangement() == Some(Reason::Diverged)
+    }
+
+    pub fn set_aside(&self, why: Outage) -> Fault {
+        let fault = self.health.lose(Ability::Belong, why);
+        self.health.checked();
+        fault
+    }
+
+    /// Notes that it was seen to hold the volume's history, or a part of it.
+    pub fn vouch(&self) {
+        self.health.regain(Ability::Belong);
+        self.health.checked();
     }
 
     /// Takes the backend out of all use until a probe finds it well.

@@ -10,15 +10,24 @@ use crate::VolumeId;
 
 const MAGIC: &[u8; 6] = b"mendfs";
 
+/// In the format that this build writes.
 pub fn seal(volume: VolumeId, name: &str, body: &[u8]) -> Bytes {
-    let mut bytes = [MAGIC.as_slice(), &VERSION.to_le_bytes(), body, &[0; 8]].concat();
+    seal_as(VERSION, volume, name, body)
+}
+
+pub fn seal_as(version: u16, volume: VolumeId, name: &str, body: &[u8]) -> Bytes {
+    let mut bytes = [MAGIC.as_slice(), &version.to_le_bytes(), body, &[0; 8]].concat();
     let (covered, sum) = bytes.split_at_mut(MAGIC.len() + 2 + body.len());
     sum.copy_from_slice(&checksum(&[&volume.0, name.as_bytes(), covered]).to_le_bytes());
     bytes.into()
 }
 
-/// Returns the body.
-pub fn open<'a>(volume: VolumeId, name: &str, bytes: &'a [u8]) -> Result<&'a [u8], FormatError> {
+/// Returns the format version and the body.
+pub fn open<'a>(
+    volume: VolumeId,
+    name: &str,
+    bytes: &'a [u8],
+) -> Result<(u16, &'a [u8]), FormatError> {
     let (covered, sum) = bytes.split_last_chunk().ok_or(FormatError::Corrupt)?;
     if checksum(&[&volume.0, name.as_bytes(), covered]) != u64::from_le_bytes(*sum) {
         return Err(FormatError::Corrupt);
@@ -26,7 +35,7 @@ pub fn open<'a>(volume: VolumeId, name: &str, bytes: &'a [u8]) -> Result<&'a [u8
     let rest = covered.strip_prefix(MAGIC).ok_or(FormatError::Corrupt)?;
     let (version, body) = rest.split_first_chunk().ok_or(FormatError::Corrupt)?;
     match u16::from_le_bytes(*version) {
-        VERSION => Ok(body),
+        version @ 1..=VERSION => Ok((version, body)),
         other => Err(FormatError::Unknown(format!("format version {other}"))),
     }
 }

@@ -9,12 +9,8 @@ use crate::{BackendId, Epoch, Position, StripeId, VolumeId};
 /// Stripes to a folder, so that no folder grows without bound.
 const GROUP_STRIPES: u64 = 4096;
 
-/// A writer's bid for an epoch. The nonce keeps two bids for one epoch apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Claim {
-    pub epoch: Epoch,
-    pub nonce: u64,
-}
+/// The name of [`Key::Barrier`]: the last that format 1 could give a record.
+const BARRIER: &str = "journal/ffffffff-ffffffffffffffff";
 
 /// A prefix that is listed as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,8 +39,12 @@ impl Area {
 pub enum Key {
     /// The ids are in the name, so a backend whose label has rotted is still known.
     Label(VolumeId, BackendId),
-    Claim(Claim),
+    /// A writer's bid for an epoch.
+    Claim(Epoch),
     Record(Position),
+    /// Marks a format 1 volume as upgraded. A release that knows only format 1 takes it for the
+    /// newest record, cannot read its version, and refuses the volume.
+    Barrier,
     /// One part of the checkpoint whose scan began after the given record.
     Checkpoint(Position, u32),
     Shard(StripeId, usize),
@@ -56,22 +56,36 @@ impl Key {
         let (area, rest) = text.split_once('/')?;
         let name = rest.rsplit('/').next()?;
         let (numbers, suffix) = name.split_once('.').unwrap_or((name, ""));
-        let (first, second) = numbers.split_once('-')?;
-        let epoch = || u32::from_str_radix(first, 16).ok().map(Epoch);
-        let seq = || u64::from_str_radix(second, 16).ok();
+        let (first, last) = numbers.rsplit_once('-')?;
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        let epoch =
+            |(number, id)| Some(Epoch { number: hex(number)?.try_into().ok()?, id: hex(id)? });
         let id = |hex| u128::from_str_radix(hex, 16).ok().map(u128::to_be_bytes);
-        let position = || Some(Position { epoch: epoch()?, seq: seq()? });
+        let numbered = || Some((epoch(first.split_once('-').unwrap_or((first, "0")))?, hex(last)?));
+        let position = || numbered().map(|(epoch, seq)| Position { epoch, seq });
         let key = match (area, suffix) {
-            ("head", "label") => Self::Label(VolumeId(id(first)?), BackendId(id(second)?)),
-            ("head", "claim") => Self::Claim(Claim { epoch: epoch()?, nonce: seq()? }),
+            _ if text == BARRIER => Self::Barrier,
+            ("head", "label") => Self::Label(VolumeId(id(first)?), BackendId(id(last)?)),
+            ("head", "claim") => Self::Claim(epoch((first, last))?),
             ("journal", _) => Self::Record(position()?),
             ("checkpoints", part) => Self::Checkpoint(position()?, part.parse().ok()?),
             ("shards", index) => {
-                Self::Shard(StripeId { epoch: epoch()?, seq: seq()? }, index.parse().ok()?)
+                let (epoch, seq) = numbered()?;
+                Self::Shard(StripeId { epoch, seq }, index.parse().ok()?)
             }
             _ => return None,
         };
         (key.to_string() == text).then_some(key)
+    }
+
+    /// Of the writer that made the object.
+    pub fn epoch(self) -> Option<Epoch> {
+        match self {
+            Self::Label(..) | Self::Barrier => None,
+            Self::Claim(epoch) => Some(epoch),
+            Self::Record(position) | Self::Checkpoint(position, _) => Some(position.epoch),
+            Self::Shard(id, _) => Some(id.epoch),
+        }
     }
 
     pub(crate) fn path(&self) -> Path {
@@ -83,13 +97,17 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Label(volume, backend) => write!(f, "head/{volume}-{backend}.label"),
-            Self::Claim(claim) => {
-                write!(f, "head/{:08x}-{:016x}.claim", claim.epoch.0, claim.nonce)
-            }
+            Self::Claim(Epoch { number, id }) => write!(f, "head/{number:08x}-{id:016x}.claim"),
+            Self::Barrier => f.write_str(BARRIER),
             Self::Record(position) => write!(f, "journal/{position}"),
             Self::Checkpoint(position, part) => write!(f, "checkpoints/{position}.{part}"),
             Self::Shard(id, index) => {
-                write!(f, "shards/{:x}-{:x}/{id}.{index}", id.epoch.0, id.seq / GROUP_STRIPES)
+                write!(
+                    f,
+                    "shards/{:x}-{:x}/{id}.{index}",
+                    id.epoch.number,
+                    id.count() / GROUP_STRIPES
+                )
             }
         }
     }

@@ -3,14 +3,18 @@
 pub mod envelope;
 mod key;
 mod label;
+pub mod shape;
 mod shard;
 
-pub use key::{Area, Claim, Key};
+pub use key::{Area, Key};
 pub use label::Label;
 pub use shard::{BLOCK_BYTES, Checker, Layout};
 
 /// The format that this build writes, and the newest that it reads.
-pub const VERSION: u16 = 1;
+pub const VERSION: u16 = 2;
+
+/// The features that this build knows. A label or a record that requires any other is refused.
+const KNOWN_FEATURES: [&str; 0] = [];
 
 /// Why stored bytes were not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -21,6 +25,17 @@ pub enum FormatError {
     /// The bytes are intact, and a later release wrote them.
     #[error("it needs {0}, which this mendfs does not know; upgrade mendfs")]
     Unknown(String),
+}
+
+/// Takes the list of required features off the front of a body. It comes first, so that a feature
+/// is free to change all that follows.
+pub fn take_features(body: &[u8]) -> Result<(Vec<String>, &[u8]), FormatError> {
+    let (features, rest): (Vec<String>, _) =
+        postcard::take_from_bytes(body).or(Err(FormatError::Corrupt))?;
+    match features.iter().find(|feature| !KNOWN_FEATURES.contains(&feature.as_str())) {
+        Some(feature) => Err(FormatError::Unknown(format!("the feature {feature:?}"))),
+        None => Ok((features, rest)),
+    }
 }
 
 /// CRC-64/NVME of the parts, one after another.

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use mendfs_code::Geometry;
 
-use super::{VERSION, checksum};
+use super::checksum;
 use crate::{StripeId, VolumeId};
 
 /// A whole block with its checksum: a whole number of pages, for direct I/O.
@@ -124,14 +124,17 @@ pub struct Checker {
 
 impl Checker {
     fn sum(&self, shard: usize, block: usize, payload: &[u8]) -> [u8; SUM_BYTES] {
-        let mut place = [0; 36];
-        place[..2].copy_from_slice(&VERSION.to_le_bytes());
+        let epoch = self.stripe.epoch;
+        let (version, place_bytes) = if epoch.is_format_1() { (1u16, 36) } else { (2, 44) };
+        let mut place = [0; 44];
+        place[..2].copy_from_slice(&version.to_le_bytes());
         place[2..18].copy_from_slice(&self.volume.0);
-        place[18..22].copy_from_slice(&self.stripe.epoch.0.to_le_bytes());
+        place[18..22].copy_from_slice(&epoch.number.to_le_bytes());
         place[22..30].copy_from_slice(&self.stripe.seq.to_le_bytes());
         place[30..32].copy_from_slice(&(shard as u16).to_le_bytes());
-        place[32..].copy_from_slice(&(block as u32).to_le_bytes());
-        checksum(&[&place, payload]).to_le_bytes()
+        place[32..36].copy_from_slice(&(block as u32).to_le_bytes());
+        place[36..].copy_from_slice(&epoch.id.to_le_bytes());
+        checksum(&[&place[..place_bytes], payload]).to_le_bytes()
     }
 
     /// Writes the checksums of a whole shard.

@@ -2,22 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures::future::join_all;
 use mendfs_code::Geometry;
-use tokio::sync::watch;
 
 use super::{Member, Pool, Site};
 use crate::backend::{Backoff, await_most};
+use crate::bell::Bell;
 use crate::format::{Area, FormatError, Key, Label};
-use crate::{Backend, BackendId, Error, Fault, Location, Result, Slot, VolumeId};
+use crate::{Backend, BackendId, Error, Fault, Location, Outage, Reason, Result, Slot, VolumeId};
 
 /// How long an open waits for the rest once most backends have answered. They can join later.
 const OPEN_GRACE: Duration = Duration::from_secs(3);
 
 impl Site {
-    fn new(location: Location, found: Result<Arc<Backend>, String>) -> Self {
+    fn new(location: Location, found: Result<Arc<Backend>, Outage>) -> Self {
         Self { location, found, backoff: Backoff::new() }
     }
 }
@@ -36,10 +36,7 @@ impl Pool {
         }
         check_names(locations)?;
         join_all(locations.iter().map(require_empty)).await.into_iter().collect::<Result<()>>()?;
-        let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let label =
-            Label { volume: VolumeId::random(), geometry, created, required_features: Vec::new() };
-        let pool = Self::new(label, Vec::new(), watch::Sender::new(0));
+        let pool = Self::new(Label::new(geometry), Vec::new(), Bell::default());
         let mut members = Vec::new();
         // One after another, so that a place named twice shows the label it was just given.
         for (slot, location) in (0..).zip(locations) {
@@ -69,8 +66,8 @@ impl Pool {
             .await
             .into_iter()
             .map(|head| match head {
-                Some(head) => head.map_err(|fault| fault.to_string()),
-                None => Err("it does not answer".to_owned()),
+                Some(head) => head.map_err(Outage::from),
+                None => Err(Reason::Unreachable.because("it does not answer")),
             })
             .collect();
 
@@ -93,17 +90,18 @@ impl Pool {
             ));
         }
 
-        let changes = watch::Sender::new(0);
+        let changes = Bell::default();
         let mut sites: Vec<Site> = Vec::new();
         for (location, head) in std::iter::zip(locations, heads) {
-            let found = head.and_then(|head| head.identity(volume)).and_then(|id| {
+            let found = head.and_then(|head| head.identify(volume)).and_then(|id| {
                 match sites.iter().flat_map(|site| &site.found).find(|other| other.id() == id) {
-                    Some(other) => Err(format!("it is the same backend as {}", other.name())),
+                    Some(other) => Err(Reason::Duplicate
+                        .because(format!("it is the same backend as {}", other.name()))),
                     None => Ok(Backend::new(location.clone(), volume, id, changes.clone())),
                 }
             });
             if let Err(reason) = &found {
-                tracing::warn!(backend = location.name(), reason, "backend is offline");
+                tracing::warn!(backend = location.name(), %reason, "backend is offline");
             }
             sites.push(Site::new(location, found));
         }
@@ -118,7 +116,7 @@ impl Pool {
         let head = location.head().await.map_err(|fault| unusable(&location, &fault))?;
         let backend = |id| Backend::new(location.clone(), self.volume(), id, self.changes.clone());
         if !head.labels.is_empty() {
-            let id = head.identity(self.volume()).map_err(refused)?;
+            let id = head.identify(self.volume()).map_err(|outage| refused(outage.detail))?;
             if let Some(member) = self.members().iter().find(|member| member.id == id) {
                 return Err(refused(format!("it is the same place as {}", member.name)));
             }
@@ -141,7 +139,10 @@ impl Pool {
 
     /// Looks for a member at a new location, in place of the one with that name.
     pub async fn relocate(&self, location: Location) {
-        self.install(Site::new(location, Err("it has not been looked at yet".into())));
+        self.install(Site::new(
+            location,
+            Err(Reason::Unreachable.because("it has not been looked at yet")),
+        ));
         self.probe_all().await;
     }
 
@@ -155,7 +156,7 @@ impl Pool {
 
     /// The member that the label at `location` names, if any.
     pub async fn member_at(&self, location: &Location) -> Option<Member> {
-        let id = location.head().await.ok()?.identity(self.volume()).ok()?;
+        let id = location.head().await.ok()?.identify(self.volume()).ok()?;
         self.members().into_iter().find(|member| member.id == id)
     }
 
@@ -205,9 +206,16 @@ async fn read_label(volume: VolumeId, backends: Vec<&Arc<Backend>>) -> Result<La
             }
         });
     }
-    let labels = await_most(reads, 1, OPEN_GRACE).await.into_iter().flatten().flatten();
-    let labels = labels.collect::<Result<Vec<Label>, FormatError>>();
-    let labels = labels.map_err(|why| Error::Refused(format!("cannot open the volume: {why}")))?;
-    let none = || Error::Unavailable("no backend has a label that can be read".into());
-    labels.into_iter().next().ok_or_else(none)
+    let (mut label, mut problems) = (None, String::new());
+    for (backend, read) in std::iter::zip(&backends, await_most(reads, 1, OPEN_GRACE).await) {
+        match read {
+            Some(Ok(Ok(read))) => label = label.or(Some(read)),
+            Some(Ok(Err(why))) => {
+                return Err(Error::Refused(format!("cannot open the volume: {why}")));
+            }
+            Some(Err(fault)) => problems += &format!("; {}: {fault}", backend.name()),
+            None => {}
+        }
+    }
+    label.ok_or(Error::Unavailable(format!("no backend's label can be read{problems}")))
 }

@@ -4,23 +4,28 @@
 //! member. Neither a path nor a place in the config ever decides.
 
 mod discover;
+mod door;
 mod placement;
 mod probe;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use mendfs_code::{Code, Geometry, ShardSet};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
+use self::door::Door;
+pub use self::door::Doorkeeper;
 pub use self::placement::{Room, Usage};
 use crate::backend::Backoff;
+use crate::bell::Bell;
 use crate::format::Label;
 use crate::stripe::Pace;
 use crate::{
-    Backend, BackendId, Error, Fault, Location, Outcome, Result, Slot, StripeId, VolumeId,
+    Backend, BackendId, Error, Fault, Location, Outage, Outcome, Reason, Result, Slot, StripeId,
+    VolumeId,
 };
 
 /// Reports beyond this are dropped. The next scrub finds the same damage.
@@ -45,13 +50,13 @@ pub struct Seat {
     pub member: Option<Member>,
     pub backend: Option<Arc<Backend>>,
     /// Why it is not in use.
-    pub problem: Option<String>,
+    pub problem: Option<Outage>,
 }
 
 /// A location, and what was last found there.
 struct Site {
     location: Location,
-    found: Result<Arc<Backend>, String>,
+    found: Result<Arc<Backend>, Outage>,
     /// Paces the probes while nothing is found.
     backoff: Backoff,
 }
@@ -78,10 +83,11 @@ impl Roster {
 
 pub struct Pool {
     label: Label,
-    pub(crate) code: Code,
+    /// One for each geometry that a stripe has had. Each keeps its plans.
+    codes: Mutex<HashMap<Geometry, Arc<Code>>>,
     roster: RwLock<Roster>,
-    /// Signalled at each change of health. The value counts the backends that have come back.
-    changes: watch::Sender<u64>,
+    door: Mutex<Door>,
+    changes: Bell,
     /// Damage that reads have met, for the scrubber.
     reports: Mutex<BTreeMap<StripeId, ShardSet>>,
     reported: Notify,
@@ -89,9 +95,10 @@ pub struct Pool {
 }
 
 impl Pool {
-    fn new(label: Label, sites: Vec<Site>, changes: watch::Sender<u64>) -> Arc<Self> {
+    fn new(label: Label, sites: Vec<Site>, changes: Bell) -> Arc<Self> {
         Arc::new(Self {
-            code: Code::new(label.geometry),
+            codes: Mutex::default(),
+            door: Mutex::default(),
             label,
             roster: RwLock::new(Roster { sites, members: Vec::new() }),
             changes,
@@ -109,8 +116,13 @@ impl Pool {
         self.label.volume
     }
 
+    /// Of new stripes. Each stored one has its own.
     pub fn geometry(&self) -> Geometry {
         self.label.geometry
+    }
+
+    pub(crate) fn code(&self, geometry: Geometry) -> Arc<Code> {
+        self.codes.lock().entry(geometry).or_insert_with(|| Arc::new(Code::new(geometry))).clone()
     }
 
     pub fn members(&self) -> Vec<Member> {
@@ -121,19 +133,31 @@ impl Pool {
         let changed =
             std::mem::replace(&mut self.roster.write().members, members.clone()) != members;
         if changed {
-            self.changes.send_modify(|_| {});
+            self.changes.ring();
         }
     }
 
-    /// Wakes at each change of health or membership. The value rises when a backend comes back.
-    pub fn changes(&self) -> watch::Receiver<u64> {
-        self.changes.subscribe()
+    /// Rises whenever a backend comes back.
+    pub fn returns(&self) -> u64 {
+        self.changes.returns()
     }
 
-    /// The backend in a slot, online or not, if it has been found.
+    /// Waits until [`Pool::returns`] is no longer `known`.
+    pub async fn returned(&self, known: u64) {
+        loop {
+            let changed = self.changes.listen();
+            if self.returns() != known {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// The backend in a slot, online or not, if it has been found and is not set aside.
     pub fn backend(&self, slot: Slot) -> Option<Arc<Backend>> {
         let roster = self.roster.read();
-        roster.find(roster.members.iter().find(|member| member.slot == slot)?.id).cloned()
+        let member = roster.members.iter().find(|member| member.slot == slot)?;
+        roster.find(member.id).filter(|backend| !backend.is_set_aside()).cloned()
     }
 
     /// The members that are online.
@@ -145,9 +169,9 @@ impl Pool {
         self.roster.read().online().map(|(m, backend)| (m.slot, backend.clone())).collect()
     }
 
-    /// Every online backend with this volume's label, member or not: where recovery starts.
-    pub fn labelled(&self) -> Vec<Arc<Backend>> {
-        self.roster.read().backends().filter(|backend| backend.is_online()).cloned().collect()
+    /// Every backend that shows this volume's label, whatever it holds: where recovery starts.
+    pub fn answering(&self) -> Vec<Arc<Backend>> {
+        self.roster.read().backends().filter(|backend| backend.answers()).cloned().collect()
     }
 
     /// The fewest shards that may stand for a stripe: enough to read it, and more than r.
@@ -159,6 +183,11 @@ impl Pool {
     /// one between them, and any two such sets share a member.
     pub fn journal_quorum(&self, write_quorum: usize) -> usize {
         let members = self.roster.read().members.len();
+        self.quorum_among(members, write_quorum)
+    }
+
+    /// The same for a pool of some other size.
+    pub fn quorum_among(&self, members: usize, write_quorum: usize) -> usize {
         write_quorum.max((members + 1).saturating_sub(self.geometry().data()))
     }
 
@@ -204,9 +233,10 @@ impl Pool {
             let member = backend.and_then(|b| roster.members.iter().find(|m| m.id == b.id()));
             let problem = match &site.found {
                 Ok(_) if member.is_none() && !roster.members.is_empty() => {
-                    Some("it was replaced or removed, and is no longer a member".into())
+                    let why = "it was replaced or removed, and is no longer a member";
+                    Some(Reason::Foreign.because(why))
                 }
-                Ok(backend) => backend.offline_reason(),
+                Ok(backend) => backend.outage(),
                 Err(reason) => Some(reason.clone()),
             };
             let (name, url) = (site.location.name().into(), site.location.url().into());
@@ -227,7 +257,7 @@ impl Pool {
             url: String::new(),
             member: Some(member.clone()),
             backend: None,
-            problem: Some("it is not in the config".into()),
+            problem: Some(Reason::Unreachable.because("it is not in the config")),
         }));
         seats
     }

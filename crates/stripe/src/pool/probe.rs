@@ -35,12 +35,11 @@ impl Site {
 impl Pool {
     /// Probes each location when it is due, for ever. A hung one holds up no other.
     pub async fn watch(&self) {
-        let mut changes = self.changes();
         let mut running = FuturesUnordered::new();
         let mut busy = BTreeSet::new();
         let mut folders_due = Instant::now() + FOLDER_INTERVAL;
         loop {
-            let now = Instant::now();
+            let (now, changed) = (Instant::now(), self.changes.listen());
             let mut wake = now + FOLDER_INTERVAL;
             for site in &self.roster.read().sites {
                 let name = site.location.name();
@@ -65,7 +64,7 @@ impl Pool {
             tokio::select! {
                 biased;
                 Some(location) = running.next() => { busy.remove(location.name()); }
-                _ = changes.changed() => {}
+                () = changed => {}
                 () = sleep_until(wake) => {}
             }
         }
@@ -100,7 +99,11 @@ impl Pool {
     }
 
     /// Has a backend that answers do again whatever it last failed at.
-    async fn try_out(&self, backend: &Backend) {
+    async fn try_out(&self, backend: &Arc<Backend>) {
+        self.check_history_of(backend).await;
+        if backend.is_set_aside() || backend.is_unchecked() {
+            return backend.health.probed();
+        }
         if !backend.is_online() {
             Box::pin(backend.try_writing()).await;
         }
@@ -134,22 +137,28 @@ impl Pool {
             }
             Some(other) => {
                 let moved = format!("its disk has moved to {}", location.name());
-                other.found = Err(Reason::Unlabelled.because(moved).into());
+                other.found = Err(Reason::Unlabelled.because(moved));
                 found
             }
             None => found,
         };
         let site = &mut roster.sites[at];
         match (found, &site.found) {
-            (Ok(id), Ok(backend)) if backend.id() == id => backend.health.regain(Ability::Answer),
+            (Ok(id), Ok(backend)) if backend.id() == id => {
+                if !backend.answers() {
+                    self.note_return(backend);
+                }
+                backend.health.regain(Ability::Answer);
+            }
             (Ok(id), old) => {
                 if let Ok(old) = old {
                     old.displace();
                 }
-                site.found =
-                    Ok(Backend::new(location.clone(), self.volume(), id, self.changes.clone()));
+                let new = Backend::new(location.clone(), self.volume(), id, self.changes.clone());
+                self.note_return(&new);
+                site.found = Ok(new);
                 tracing::info!(backend = location.name(), "backend is online");
-                self.changes.send_modify(|returns| *returns += 1);
+                self.changes.ring_for_return();
             }
             (Err(outage), Ok(backend)) => {
                 backend.fail(outage);
@@ -160,7 +169,7 @@ impl Pool {
                 if site.backoff.due <= Instant::now() {
                     site.backoff.failed(outage.reason, location.directory.is_some());
                 }
-                site.found = Err(outage.into());
+                site.found = Err(outage);
             }
         }
         site.found.as_ref().ok().cloned()

@@ -17,7 +17,7 @@ pub use self::gather::Cost;
 pub(crate) use self::gather::Pace;
 pub use self::put::Encoded;
 pub use self::rebuild::Rebuilt;
-use crate::format::{Checker, Key, Layout};
+use crate::format::{Checker, Key, Layout, shape};
 use crate::{Error, Pool, Result, Slot, StripeId};
 
 /// The record of a stored stripe.
@@ -30,6 +30,16 @@ pub struct Stripe {
     pub slots: Vec<Slot>,
     /// The checksum of each shard.
     pub sums: Vec<u64>,
+    #[serde(with = "shape")]
+    pub geometry: Geometry,
+    pub encoding: Encoding,
+}
+
+/// What was done to a stripe's data before it was cut into shards. A volume that has any other
+/// than `Plain` also requires a feature.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Encoding {
+    Plain,
 }
 
 impl Stripe {
@@ -37,28 +47,31 @@ impl Stripe {
         Key::Shard(self.id, shard)
     }
 
-    pub fn shard_bytes(&self, geometry: Geometry) -> u64 {
-        Layout::new(geometry, self.len as usize).shard_bytes() as u64
+    fn layout(&self) -> Layout {
+        Layout::new(self.geometry, self.len as usize)
     }
 
-    /// Whether the record can describe a stripe of this geometry.
-    pub fn fits(&self, geometry: Geometry) -> bool {
-        self.slots.len() == geometry.shards()
-            && self.sums.len() == geometry.shards()
+    pub fn shard_bytes(&self) -> u64 {
+        self.layout().shard_bytes() as u64
+    }
+
+    /// Whether the record can describe a stripe at all.
+    pub fn is_sound(&self) -> bool {
+        self.slots.len() == self.geometry.shards()
+            && self.sums.len() == self.geometry.shards()
             && self.len as usize <= Layout::MOST_BYTES
     }
 }
 
 impl Pool {
     fn checker(&self, stripe: &Stripe) -> Result<Checker> {
-        if !stripe.fits(self.geometry()) {
+        if !stripe.is_sound() {
             return Err(Error::Inconsistent(format!(
                 "the record of stripe {} is wrong",
                 stripe.id
             )));
         }
-        let layout = Layout::new(self.geometry(), stripe.len as usize);
-        Ok(Checker { volume: self.volume(), stripe: stripe.id, layout })
+        Ok(Checker { volume: self.volume(), stripe: stripe.id, layout: stripe.layout() })
     }
 }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use mendfs_code::ShardSet;
 
-use super::{SealedStripe, Stripe};
+use super::{Encoding, SealedStripe, Stripe};
 use crate::buffer::Buffer;
 use crate::{BackendId, Fault, Pool, Result, Slot, Usage, fan_out};
 
@@ -31,12 +31,13 @@ impl Pool {
     pub fn encode(&self, sealed: &SealedStripe, slots: Vec<Slot>) -> Result<Encoded> {
         let geometry = self.geometry();
         let sums = vec![0; geometry.shards()];
-        let mut stripe = Stripe { id: sealed.id(), len: sealed.filled() as u32, slots, sums };
+        let (id, len) = (sealed.id(), sealed.filled() as u32);
+        let mut stripe = Stripe { id, len, slots, sums, geometry, encoding: Encoding::Plain };
         let checker = self.checker(&stripe)?;
         let mut shards = sealed.data_shards(checker.layout)?;
         let mut parity: Vec<Buffer> =
             (0..geometry.parity()).map(|_| Buffer::new(checker.layout.shard_bytes())).collect();
-        self.code.encode(
+        self.code(geometry).encode(
             &shards.iter().map(|shard| &shard[..]).collect::<Vec<_>>(),
             &mut parity.iter_mut().map(|shard| &mut shard[..]).collect::<Vec<_>>(),
         )?;
@@ -53,7 +54,7 @@ impl Pool {
     /// A shard that its backend will not take goes to a member that has none of this stripe.
     /// After a failure, call it again.
     pub async fn put(&self, encoded: &mut Encoded, quorum: usize, usage: &Usage) -> Result<()> {
-        let shard_bytes = encoded.stripe.shard_bytes(self.geometry());
+        let shard_bytes = encoded.stripe.shard_bytes();
         let mut tried = encoded.stripe.slots.clone();
         let mut full = ShardSet::EMPTY;
         // A backend that has gone or been replaced since an earlier call no longer counts.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use mendfs_code::{ShardSet, Symbol};
+use mendfs_code::{Code, ShardSet, Symbol};
 
 use super::gather::{Gather, Recipe, Step};
 use super::{Run, Span, Stripe, outside};
@@ -23,7 +23,8 @@ impl Pool {
             return Err(outside());
         }
         let mut gather = Gather::new(self, stripe, checker, true);
-        let planner = |usable| self.read_recipe(checker.layout, data.clone(), usable);
+        let code = self.code(stripe.geometry);
+        let planner = |usable| Self::read_recipe(&code, checker.layout, data.clone(), usable);
         let gathered = gather.run(damaged, planner).await;
         if !(gather.damaged - damaged).is_empty() {
             self.report(stripe.id, gather.damaged);
@@ -40,7 +41,12 @@ impl Pool {
         Ok(span)
     }
 
-    fn read_recipe(&self, layout: Layout, data: Range<usize>, usable: ShardSet) -> Option<Recipe> {
+    fn read_recipe(
+        code: &Code,
+        layout: Layout,
+        data: Range<usize>,
+        usable: ShardSet,
+    ) -> Option<Recipe> {
         let (direct, lost): (Vec<_>, Vec<_>) =
             layout.cover(data).partition(|(shard, _)| usable.contains(*shard));
         let mut recipe = Recipe { direct, steps: Vec::new() };
@@ -49,7 +55,7 @@ impl Pool {
             // Most of a shard is wanted, so decode whole shards: a sequential reader then fetches
             // k of them, as it does when all is well.
             let wanted = lost.iter().map(|(shard, _)| *shard).collect();
-            let plan = self.code.decode_plan(usable, wanted).ok()?;
+            let plan = code.decode_plan(usable, wanted).ok()?;
             recipe.steps.push(Step { plan, columns: 0..symbol_bytes });
             return Some(recipe);
         }
@@ -58,7 +64,7 @@ impl Pool {
                 let base = position * symbol_bytes;
                 let columns =
                     range.start.saturating_sub(base)..(range.end - base).min(symbol_bytes);
-                let plan = self.code.symbol_plan(usable, Symbol { shard, position }).ok()?;
+                let plan = code.symbol_plan(usable, Symbol { shard, position }).ok()?;
                 recipe.steps.push(Step { plan, columns });
             }
         }

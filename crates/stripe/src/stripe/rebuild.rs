@@ -35,9 +35,9 @@ impl Pool {
 
     /// What [`Pool::rebuild`] will read if no more than the `unusable` shards turn out to be so.
     pub fn rebuild_bytes(&self, stripe: &Stripe, unusable: ShardSet, full_decode: bool) -> u64 {
-        let (geometry, shard_bytes) = (self.geometry(), stripe.shard_bytes(self.geometry()));
+        let (geometry, shard_bytes) = (stripe.geometry, stripe.shard_bytes());
         let only = unusable.iter().next().filter(|_| unusable.len() == 1 && !full_decode);
-        match only.and_then(|shard| self.code.repair_plan(shard)) {
+        match only.and_then(|shard| self.code(stripe.geometry).repair_plan(shard)) {
             Some(plan) => plan.inputs().len() as u64 * shard_bytes / geometry.alpha() as u64,
             None => geometry.data() as u64 * shard_bytes,
         }
@@ -62,8 +62,9 @@ impl Pool {
             let helpers = usable - wanted - damaged;
             let all_help = helpers.len() + 1 == stripe.slots.len() && !full_decode;
             let repair = wanted.iter().next().filter(|_| all_help);
-            let repair = repair.and_then(|shard| self.code.repair_plan(shard));
-            let plan = repair.or_else(|| self.code.decode_plan(helpers, wanted).ok())?;
+            let repair = repair.and_then(|shard| self.code(stripe.geometry).repair_plan(shard));
+            let plan =
+                repair.or_else(|| self.code(stripe.geometry).decode_plan(helpers, wanted).ok())?;
             let step = Step { plan, columns: 0..checker.layout.symbol_bytes() };
             Some(Recipe { direct: Vec::new(), steps: vec![step] })
         };

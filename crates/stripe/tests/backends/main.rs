@@ -20,5 +20,5 @@ async fn watched_pool(locations: &[Location]) -> Arc<Pool> {
 }
 
 fn shard(seq: u64) -> Key {
-    Key::Shard(StripeId { epoch: Epoch(1), seq }, 0)
+    Key::Shard(StripeId { epoch: Epoch { number: 1, id: 1 }, seq }, 0)
 }

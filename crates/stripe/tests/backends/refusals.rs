@@ -31,13 +31,13 @@ async fn a_backend_that_refuses_writes_is_read_and_is_tried_ever_more_rarely() {
     assert_eq!(backend.get(shard(0)).await.unwrap(), "bytes");
     assert_eq!(backend.list(Area::Shards, None).await.unwrap().len(), 1);
 
-    let returns = *pool.changes().borrow();
+    let returns = pool.returns();
     sleep(HOUR).await;
     remote.manner.lock().requests = 0;
     sleep(HOUR).await;
     assert!((1..=15).contains(&remote.manner.lock().requests));
     assert!(backend.is_readable() && !backend.is_online());
-    assert_eq!(*pool.changes().borrow(), returns, "it never seemed to be back");
+    assert_eq!(pool.returns(), returns, "it never seemed to be back");
 
     remote.manner.lock().fails = None;
     pool.probe_all().await;

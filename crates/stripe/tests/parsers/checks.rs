@@ -1,6 +1,6 @@
 //! What must hold of any input. The fuzzer runs these too.
 
-use mendfs_stripe::format::{Checker, FormatError, Key, Label, Layout, envelope};
+use mendfs_stripe::format::{Checker, FormatError, Key, Label, Layout, VERSION, envelope};
 use mendfs_stripe::{BackendId, Epoch, Geometry, StripeId, VolumeId};
 
 pub const VOLUME: VolumeId = VolumeId([1; 16]);
@@ -16,11 +16,11 @@ pub fn key(input: &[u8]) {
 
 /// As an envelope, and as the body of one that then loses a bit or moves.
 pub fn envelope(input: &[u8]) {
-    if let Ok(body) = envelope::open(VOLUME, "name", input) {
-        assert_eq!(envelope::seal(VOLUME, "name", body), input);
+    if let Ok((version, body)) = envelope::open(VOLUME, "name", input) {
+        assert_eq!(envelope::seal_as(version, VOLUME, "name", body), input);
     }
     let mut sealed = envelope::seal(VOLUME, "name", input).to_vec();
-    assert_eq!(envelope::open(VOLUME, "name", &sealed), Ok(input));
+    assert_eq!(envelope::open(VOLUME, "name", &sealed), Ok((VERSION, input)));
     assert_eq!(envelope::open(VOLUME, "other", &sealed), Err(FormatError::Corrupt));
     assert_eq!(envelope::open(VolumeId([3; 16]), "name", &sealed), Err(FormatError::Corrupt));
     flip(&mut sealed, input);
@@ -43,7 +43,9 @@ pub fn shard(input: &[u8]) {
     let geometries: Vec<_> = Geometry::supported().collect();
     let geometry = geometries[usize::from(shape) % geometries.len()];
     let layout = Layout::new(geometry, u32::from_le_bytes([a, b, c % 16, 0]) as usize);
-    let checker = Checker { volume: VOLUME, stripe: StripeId { epoch: Epoch(1), seq: 2 }, layout };
+    // An id of zero is format 1.
+    let stripe = StripeId { epoch: Epoch { number: 1, id: u64::from(a % 2) }, seq: 2 };
+    let checker = Checker { volume: VOLUME, stripe, layout };
     for start in [0, u32::from_le_bytes([d, e, f, 0]) as usize] {
         checker.verify(0, start, bytes);
     }
@@ -53,6 +55,8 @@ pub fn shard(input: &[u8]) {
     checker.stamp(0, &mut shard);
     assert!(checker.verify(0, 0, &shard));
     assert!(!checker.verify(1, 0, &shard) && !checker.verify(0, 0, &shard[..shard.len() - 1]));
+    let clones = StripeId { epoch: Epoch { id: 2, ..stripe.epoch }, ..stripe };
+    assert!(!Checker { stripe: clones, ..checker }.verify(0, 0, &shard));
     flip(&mut shard, input);
     assert!(!checker.verify(0, 0, &shard));
 }

@@ -1,28 +1,36 @@
 //! Stored bytes may be anything. No parser panics, or allocates what a length merely claims.
+#![allow(clippy::unwrap_used)]
 
 mod checks;
 mod mutate;
 
 use checks::{BACKEND, VOLUME};
-use mendfs_stripe::format::{Claim, FormatError, Key, Label, VERSION, checksum, envelope};
-use mendfs_stripe::{Epoch, Geometry, Position, StripeId};
+use mendfs_stripe::format::{FormatError, Key, Label, VERSION, checksum, envelope};
+use mendfs_stripe::{BackendId, Epoch, Geometry, Position, StripeId};
 use mutate::hammer;
 
-fn labels() -> impl Iterator<Item = Label> {
-    let label =
-        |geometry| Label { volume: VOLUME, geometry, created: 1, required_features: vec![] };
-    Geometry::supported().map(label)
+fn label_body(features: &[&str], geometry: Geometry) -> Vec<u8> {
+    let shape = (geometry.data() as u8, geometry.parity() as u8, geometry.kind().to_string());
+    postcard::to_stdvec(&(features, shape, 1u64)).unwrap()
+}
+
+fn sealed_label(version: u16, backend: BackendId, body: &[u8]) -> bytes::Bytes {
+    envelope::seal_as(version, VOLUME, &Key::Label(VOLUME, backend).to_string(), body)
 }
 
 #[test]
 fn keys() {
-    let (epoch, seq) = (Epoch(u32::MAX), 5000);
+    let (epoch, old, seq) = (Epoch { number: u32::MAX, id: u64::MAX }, Epoch::of_format_1(7), 5000);
     let keys = [
         Key::Label(VOLUME, BACKEND),
-        Key::Claim(Claim { epoch, nonce: u64::MAX }),
+        Key::Claim(epoch),
+        Key::Barrier,
         Key::Record(Position { epoch, seq }),
+        Key::Record(Position { epoch: old, seq }),
         Key::Checkpoint(Position { epoch, seq }, 12),
-        Key::Shard(StripeId { epoch, seq }, 3),
+        Key::Checkpoint(Position { epoch: old, seq }, 12),
+        Key::Shard(StripeId::fresh(epoch, seq), 3),
+        Key::Shard(StripeId { epoch: old, seq }, 3),
     ];
     assert_eq!(keys.map(|key| Key::parse(&key.to_string())), keys.map(Some));
     hammer(&keys.map(|key| key.to_string().into_bytes()), 20_000, 4096, checks::key);
@@ -36,9 +44,18 @@ fn envelopes() {
 
 #[test]
 fn label_bodies() {
-    let name = Key::Label(VOLUME, BACKEND).to_string();
-    let body = |label: Label| envelope::open(VOLUME, &name, &label.encode(BACKEND)).unwrap().into();
-    hammer(&labels().map(body).collect::<Vec<_>>(), 20_000, 16 << 10, checks::label);
+    let bodies: Vec<_> = Geometry::supported().map(|geometry| label_body(&[], geometry)).collect();
+    hammer(&bodies, 20_000, 16 << 10, checks::label);
+}
+
+#[test]
+fn a_label_is_copied_with_its_version_and_the_fields_that_we_do_not_know() {
+    let geometry = Geometry::supported().next().unwrap();
+    let (body, other) = ([label_body(&[], geometry), b"later".into()].concat(), BackendId([3; 16]));
+    for version in 1..=VERSION {
+        let label = Label::decode(VOLUME, BACKEND, &sealed_label(version, BACKEND, &body)).unwrap();
+        assert_eq!(label.encode(other), sealed_label(version, other, &body));
+    }
 }
 
 #[test]
@@ -59,7 +76,7 @@ fn a_later_version_is_told_from_rot_and_named() {
 
 #[test]
 fn a_required_feature_is_named() {
-    let label = Label { required_features: vec!["encryption".into()], ..labels().next().unwrap() };
-    let named = FormatError::Unknown("the feature \"encryption\"".into());
-    assert_eq!(Label::decode(VOLUME, BACKEND, &label.encode(BACKEND)), Err(named));
+    let body = label_body(&["time-travel"], Geometry::supported().next().unwrap());
+    let named = FormatError::Unknown("the feature \"time-travel\"".into());
+    assert_eq!(Label::decode(VOLUME, BACKEND, &sealed_label(VERSION, BACKEND, &body)), Err(named));
 }

@@ -92,9 +92,7 @@ impl HealthRecord {
     /// A stripe's record, if any file still has bytes in it. If none has, its damage is forgotten.
     pub(crate) fn live_stripe(&self, id: StripeId) -> Result<Option<Pinned>> {
         let stripe = self.log.look(|now| match now.stripe(id)? {
-            Some(stripe) if stripe.fits(self.pool.geometry()) && now.is_live(id)? => {
-                Ok(Some(now.pin(stripe)))
-            }
+            Some(stripe) if stripe.is_sound() && now.is_live(id)? => Ok(Some(now.pin(stripe))),
             _ => Ok(None),
         })?;
         if stripe.is_none() {

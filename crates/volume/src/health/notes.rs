@@ -1,7 +1,6 @@
 //! What the record keeps in the state directory. Losing it costs only repeated work.
 
 use std::path::Path;
-use std::time::SystemTime;
 
 use mendfs_meta::StateDir;
 use mendfs_stripe::{ShardSet, StripeId};
@@ -25,7 +24,7 @@ pub(super) struct Scrubs {
 type Unreadable = Vec<(StripeId, u32)>;
 
 pub(crate) fn unix_now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+    mendfs_stripe::ambient::unix_seconds()
 }
 
 impl HealthRecord {

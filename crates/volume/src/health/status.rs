@@ -123,7 +123,7 @@ fn backend_status(
         member_name: seat.member.map(|member| member.name),
         url: seat.url,
         state,
-        detail: seat.problem,
+        detail: seat.problem.map(String::from),
         stored_bytes: of_slot(&totals.usage),
         capacity_bytes: room.and_then(|room| room.capacity_bytes),
         free_bytes: room.and_then(|room| room.free_bytes),

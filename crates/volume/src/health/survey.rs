@@ -34,8 +34,8 @@ impl HealthRecord {
                         && let Ok(at) = ids.binary_search(&id)
                         && let Ok(Some(stripe)) = self.log.look(|now| now.stripe(id))
                         && stripe.slots.get(shard) == Some(&slot)
-                        && stripe.fits(geometry)
-                        && stripe.shard_bytes(geometry) == object.bytes
+                        && stripe.is_sound()
+                        && stripe.shard_bytes() == object.bytes
                     {
                         let seen = &mut seen.lock()[at];
                         *seen = seen.with(shard);

@@ -68,7 +68,7 @@ impl Checker {
         for seat in self.pool.seats().into_iter().filter(|seat| seat.member.is_some()) {
             let offline = |why| format!("{} is offline, and was not checked: {why}", seat.name);
             found.check(seat.problem.is_none(), || {
-                offline(seat.problem.clone().unwrap_or_default())
+                offline(seat.problem.clone().map(String::from).unwrap_or_default())
             });
         }
 
@@ -176,7 +176,7 @@ impl Checker {
                 });
                 scratch.clear();
                 let backed = match now.stripe(stripe)? {
-                    Some(record) => record.fits(self.pool.geometry()) && end <= record.len as usize,
+                    Some(record) => record.is_sound() && end <= record.len as usize,
                     None => now.copy_unstored(stripe, start..end, &mut scratch).is_ok(),
                 };
                 found.check(backed, || {

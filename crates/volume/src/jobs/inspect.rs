@@ -38,7 +38,7 @@ pub(crate) async fn inspect(pool: &Pool, log: &Arc<Log>, path: &[u8]) -> Result<
                 role: if index < geometry.data() { "data" } else { "parity" }.into(),
                 backend: name(*slot),
                 key: stripe.key(index).to_string(),
-                bytes: stripe.shard_bytes(geometry),
+                bytes: stripe.shard_bytes(),
             })
         });
         Ok(StripeInfo { id: id.to_string(), bytes: bytes[&id], shards: shards.collect() })

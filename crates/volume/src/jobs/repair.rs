@@ -125,7 +125,7 @@ impl Repairer {
         let Some(stripe) = self.health.live_stripe(id)? else { return Ok(None) };
         let (damaged, away) = (self.health.damaged(id), self.health.away(&stripe.slots));
         let shards = (damaged - away).len() as u64;
-        let bytes = shards * stripe.shard_bytes(self.pool.geometry());
+        let bytes = shards * stripe.shard_bytes();
         let shards_left = stripe.slots.len() - (damaged | away).len();
         Ok((shards > 0).then_some(Need { shards_left, id, shards, bytes }))
     }
@@ -175,8 +175,7 @@ impl Repairer {
     ) -> Result<Vec<(usize, Bytes)>> {
         let damaged = self.health.damaged(stripe.id);
         let full_decode = self.full_decode;
-        let whole_bytes =
-            self.pool.geometry().data() as u64 * stripe.shard_bytes(self.pool.geometry());
+        let whole_bytes = self.pool.geometry().data() as u64 * stripe.shard_bytes();
         let unusable = wanted | damaged | self.health.away(&stripe.slots);
         let expected_bytes = self.pool.rebuild_bytes(stripe, unusable, full_decode);
         let rebuild = self.pool.rebuild(stripe, wanted, damaged, full_decode);
@@ -192,7 +191,7 @@ impl Repairer {
 
     /// Accounts for a shard that was read whole, to be copied.
     pub(super) fn count_copy(&self, stripe: &Stripe) {
-        let bytes = stripe.shard_bytes(self.pool.geometry());
+        let bytes = stripe.shard_bytes();
         self.count_reads(Cost { bytes, requests: 1 });
         self.totals.lock().full_decode_bytes += bytes * self.pool.geometry().data() as u64;
     }

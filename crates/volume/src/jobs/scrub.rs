@@ -95,7 +95,7 @@ impl Scrubber {
 
     /// Rises each time that a backend comes back.
     fn returns(&self) -> u64 {
-        *self.pool.changes().borrow()
+        self.pool.returns()
     }
 
     /// Reads the next few stripes whole. Returns false when the deep scrub has ended.
@@ -111,7 +111,7 @@ impl Scrubber {
         let read = |id| async move {
             if let Some(stripe) = self.health.live_stripe(id)? {
                 let n = stripe.slots.len();
-                let bytes = n as u64 * stripe.shard_bytes(self.pool.geometry());
+                let bytes = n as u64 * stripe.shard_bytes();
                 self.runner.paced(bytes, self.health.examine(&stripe, ShardSet::all(n))).await;
             }
             Ok::<_, Error>(())
@@ -187,10 +187,9 @@ impl Job for Schedule {
     }
 
     async fn woken(&mut self) {
-        let mut changes = self.scrubber.pool.changes();
         tokio::select! {
             biased;
-            _ = changes.wait_for(|now| *now != self.returns) => {}
+            () = self.scrubber.pool.returned(self.returns) => {}
             () = self.scrubber.health.news() => {}
         }
     }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 
+use mendfs_meta::Anchor;
 use mendfs_meta::rows::{Ino, Row};
-use mendfs_stripe::{Position, Stripe, StripeId, Usage};
+use mendfs_stripe::{Stripe, StripeId, Usage};
 use parking_lot::MutexGuard;
 
 use super::state::{Role, State};
@@ -33,7 +34,7 @@ pub(crate) struct Edit<'a> {
 /// Differs whenever the tree may have changed.
 #[derive(PartialEq, Eq)]
 pub(crate) enum Version {
-    Record(Position),
+    Record(Anchor),
     Edit(u64),
 }
 
@@ -137,10 +138,11 @@ impl Moment<'_> {
         self.writer().map_or_else(|| landed.clone(), |writer| writer.usage(landed))
     }
 
-    /// Whether a stripe may yet get a record: it is on its way, or is a later writer's.
+    /// Whether a stripe may have a record that this index lacks: it is on its way, or it belongs to
+    /// a later writer or to another history.
     pub(crate) fn may_yet_land(&self, id: StripeId) -> Result<bool> {
         let writer = self.writer().ok_or(Error::Closed)?;
-        Ok(id.epoch > writer.epoch || writer.filled(id).is_some())
+        Ok(!writer.line.has_epoch(id.epoch) || writer.filled(id).is_some())
     }
 }
 

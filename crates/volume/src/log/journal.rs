@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use mendfs_meta::{Audit, Changes, Depth, Holdings, Journal};
 use mendfs_stripe::format::Key;
-use mendfs_stripe::{Member, Outcome};
+use mendfs_stripe::{BackendId, Member, Outcome};
 
 use super::writer::Standing;
 use super::{Log, Moment};
@@ -44,7 +44,7 @@ impl Log {
 
     /// A writer that has been superseded takes no more changes.
     fn note_takeover(&self, error: mendfs_meta::Error) -> Error {
-        if let mendfs_meta::Error::Superseded = error {
+        if let mendfs_meta::Error::Superseded(_) = error {
             tracing::error!("{error}; what was not yet durable here cannot be saved");
             let _ = self.with(|state| {
                 state.writer()?.standing = Standing::Barred(error.to_string());
@@ -77,6 +77,7 @@ impl Log {
 
     /// Lists, on each online backend, the metadata that no recovery will ever need.
     pub(crate) async fn obsolete(&self) -> Result<Vec<Outcome<Vec<(Key, u64)>>>> {
+        self.confirm(|_| Ok(())).await?;
         let mut listings = Vec::new();
         {
             let mut hold = self.journal.lock().await;
@@ -101,6 +102,22 @@ impl Log {
             audit.broken &= !audit.unmended.is_empty();
         }
         Ok(audit)
+    }
+
+    /// Deletes what another history has left on a backend that the owner is putting in the pool.
+    pub(crate) async fn purge(&self, id: BackendId) -> Result<()> {
+        let line = match &mut *self.journal.lock().await {
+            Hold::Writing(journal) => journal.line(),
+            hold => self.catch_up(hold, None).await?.line().clone(),
+        };
+        let is_new = self.pool.members().iter().all(|member| member.id != id);
+        match self.pool.answering().into_iter().find(|backend| backend.id() == id) {
+            Some(backend) if is_new || backend.has_diverged() => {
+                self.require_claimable().await?;
+                Ok(mendfs_meta::purge(&self.pool, &line, &backend).await?)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Puts a member in its slot, in memory.

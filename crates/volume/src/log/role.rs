@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use mendfs_meta::{Bid, Changes, History, Index, Journal};
-use mendfs_stripe::format::Key;
+use mendfs_stripe::ambient::blocking;
 use mendfs_stripe::{Backend, Member, Pool};
-use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::journal::Hold;
@@ -74,14 +73,14 @@ impl Log {
         let mut hold = self.journal.lock().await;
         let known = self.with(|state| Ok(state.position().ok().copied()))?;
         if let Some(known) = known
-            && History::has_grown(&self.pool, known).await?
+            && History::has_moved(&self.pool, known).await?
         {
             self.catch_up(&mut hold, None).await?;
         }
         Ok(())
     }
 
-    /// Brings the index up to the history that `backends` hold, or all that are online.
+    /// Brings the index up to the history that `backends` hold, or all that answer.
     pub(super) async fn catch_up(
         &self,
         hold: &mut Hold,
@@ -92,7 +91,7 @@ impl Log {
         }
         let (mut tries, mut afresh) = (1, false);
         loop {
-            let backends = backends.map_or_else(|| self.pool.labelled(), <[_]>::to_vec);
+            let backends = backends.map_or_else(|| self.pool.answering(), <[_]>::to_vec);
             match self.catch_up_once(backends, afresh).await {
                 // Nothing mends the records before the checkpoint, and a new index needs none.
                 Err(Error::Failed(_)) if tries < READ_TRIES => afresh = tries + 1 == READ_TRIES,
@@ -103,7 +102,7 @@ impl Log {
             }
             tries += 1;
             sleep(READ_PAUSE).await;
-            if self.pool.labelled().len() < self.pool.geometry().data() && tries == READ_TRIES {
+            if self.pool.answering().len() < self.pool.geometry().data() && tries == READ_TRIES {
                 self.pool.probe_all().await;
             }
         }
@@ -115,10 +114,12 @@ impl Log {
             state.position().copied()
         });
         let known = known.ok().filter(|_| !afresh);
-        let history = History::read(&self.pool, backends, known).await?;
+        let history = History::read(&self.pool, backends).await?;
         self.pool.set_members(history.header.members.clone());
-        if let Some(mut records) = known.and_then(|known| history.replay_from(known)) {
-            while let Some((Key::Record(position), record)) = records.try_next().await? {
+        if let Some(known) = known
+            && let Some(mut records) = history.replay_from(known).await
+        {
+            while let Some((position, record)) = records.try_next().await? {
                 let changes = record.changes()?;
                 self.with(|state| {
                     state.tx.index_mut().apply(&changes)?;
@@ -129,7 +130,7 @@ impl Log {
         } else {
             // The new index is consistent only at the end, so the old one serves until then.
             let index = self.rebuild_index(&history).await?;
-            let _old = self.stage.lock().load(index, history.tip)?;
+            let _old = self.stage.lock().load(index, history.tip())?;
         }
         Ok(history)
     }
@@ -137,14 +138,14 @@ impl Log {
     async fn rebuild_index(&self, history: &History) -> Result<Index> {
         tracing::info!("building the index from the backends");
         let (state_dir, cache_bytes) = (self.state_dir()?, self.limits.index_cache_bytes);
-        let mut index = Index::empty(&state_dir, self.pool.geometry(), cache_bytes)?;
+        let mut index = Index::empty(&state_dir, cache_bytes)?;
         let mut records = history.replay_all();
         while let Some(record) = records.try_next().await? {
             let apply = move || -> Result<Index> {
                 index.apply(&record.changes()?)?;
                 Ok(index)
             };
-            index = spawn_blocking(apply).await??;
+            index = blocking(apply).await??;
         }
         Ok(index)
     }
@@ -177,7 +178,7 @@ impl Log {
         }
         let history = self.catch_up(&mut hold, None).await?;
         if !self.options.force {
-            history.header.require_free(&self.state_dir()?.writer()?)?;
+            history.header.require_free(&*self.state_dir()?)?;
         }
         Ok(())
     }
@@ -190,14 +191,15 @@ impl Log {
         history: &History,
         newcomer: Option<&Member>,
     ) -> Result<()> {
-        let me = self.state_dir()?.writer()?;
+        let state_dir = self.state_dir()?;
         let prepare = |history: &History| {
             newcomer.inspect(|member| self.seat((*member).clone()));
-            if self.options.force { Ok(()) } else { history.header.require_free(&me) }
+            if self.options.force { Ok(()) } else { history.header.require_free(&state_dir) }
         };
         prepare(history)?;
         let members = history.header.members.clone();
-        let bid = Bid::place(&self.pool, history.tip.epoch).await?;
+        let me = mendfs_meta::Writer::begin(&state_dir)?;
+        let bid = Bid::place(&self.pool, history.tip().position.epoch).await?;
         let latest = self.catch_up(hold, Some(&bid.backends)).await.and_then(|history| {
             prepare(&history)?;
             if history.header.members != members {
@@ -215,17 +217,17 @@ impl Log {
             }
         };
         let journal = Journal::begin(self.pool.clone(), bid, &history, me).await?;
-        let epoch = journal.epoch();
+        let (epoch, line) = (journal.epoch(), journal.line());
         *hold = Hold::Writing(Box::new(journal));
         self.with(|state| {
             state.tx.begin_epoch(epoch);
-            let writer = Writer::new(epoch, state.tx.index().totals().stripes);
+            let writer = Writer::new(line, state.tx.index().totals().stripes);
             state.role = Role::Writer(Box::new(writer));
             let _ = self.signals.claimed.set(());
             let (tx, writer) = state.split()?;
             Edit { log: self, tx, writer }.adopt_carried()
         })?;
-        tracing::info!(epoch = epoch.0, "the volume is ours to write");
+        tracing::info!(epoch = epoch.number, "the volume is ours to write");
         self.signals.reap.notify_one();
         self.tasks.spawn(self.clone().commit_on_time());
         self.tasks.spawn(self.clone().checkpoint_when_due());

@@ -3,9 +3,9 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
-use mendfs_meta::{Index, StateDir};
-use mendfs_stripe::{Pool, Position};
-use tokio::task::spawn_blocking;
+use mendfs_meta::{Anchor, Index, StateDir};
+use mendfs_stripe::Pool;
+use mendfs_stripe::ambient::blocking;
 
 use super::writer::{Standing, Writer};
 use crate::options::Limits;
@@ -28,11 +28,11 @@ pub(super) struct State {
 
 pub(super) enum Role {
     /// The index stands at `position`. `why` says what keeps this process from writing.
-    Follower { position: Position, why: String },
+    Follower { position: Anchor, why: String },
     /// The index is ahead of the journal.
     Writer(Box<Writer>),
     /// The index stands at the last record that this process wrote.
-    Resigned { position: Position },
+    Resigned { position: Anchor },
 }
 
 impl Stage {
@@ -42,9 +42,8 @@ impl Stage {
             Access::Write => StateDir::for_writer(&options.state_dir, pool.volume()).await?,
             Access::Read => StateDir::for_reader(&options.state_dir, pool.volume())?,
         });
-        let (folder, geometry) = (state_dir.clone(), pool.geometry());
-        let kept =
-            spawn_blocking(move || Index::reopen(&folder, geometry, limits.index_cache_bytes));
+        let folder = state_dir.clone();
+        let kept = blocking(move || Index::reopen(&folder, limits.index_cache_bytes));
         let mut stage = Self::Loading(state_dir);
         if let Some((index, position)) = kept.await? {
             stage.load(index, position)?;
@@ -53,7 +52,7 @@ impl Stage {
     }
 
     /// Gives a follower an index that stands at `position`. Returns the one that it had.
-    pub(super) fn load(&mut self, index: Index, position: Position) -> Result<Option<Index>> {
+    pub(super) fn load(&mut self, index: Index, position: Anchor) -> Result<Option<Index>> {
         if let Self::Loading(state_dir) = self {
             let role = Role::Follower { position, why: "it was opened that way".into() };
             let state = State { tx: Tx::new(index), role, state_dir: state_dir.clone() };
@@ -73,7 +72,7 @@ impl Stage {
             }
             Role::Writer(_) => Ok(()),
         };
-        if let Err(error) = spawn_blocking(close).await? {
+        if let Err(error) = blocking(close).await? {
             tracing::warn!(%error, "the index was not kept, and the next open will rebuild it");
         }
         Ok(())
@@ -105,7 +104,7 @@ impl State {
     }
 
     /// The record that a follower's index stands at.
-    pub(super) fn position(&mut self) -> Result<&mut Position> {
+    pub(super) fn position(&mut self) -> Result<&mut Anchor> {
         match &mut self.role {
             Role::Follower { position, .. } => Ok(position),
             Role::Writer(_) | Role::Resigned { .. } => Err(Error::Closed),

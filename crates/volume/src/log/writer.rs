@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use mendfs_meta::Checkpoint;
-use mendfs_stripe::{Epoch, OpenStripe, SealedStripe, Slot, Stripe, StripeId, Usage};
+use mendfs_meta::{Checkpoint, Line};
+use mendfs_stripe::{OpenStripe, SealedStripe, Slot, Stripe, StripeId, Usage};
 
 use crate::{Error, Result};
 
 pub(super) struct Writer {
     pub standing: Standing,
-    pub epoch: Epoch,
+    /// The history that this writer goes on from. It ends in the writer's own epoch.
+    pub line: Line,
     next_seq: u64,
     /// Rotates the roles. It goes on from the stripes that exist, so short mounts rotate too.
     pub turn: u64,
@@ -48,10 +49,10 @@ pub(super) struct Flight {
 }
 
 impl Writer {
-    pub(super) fn new(epoch: Epoch, turn: u64) -> Self {
+    pub(super) fn new(line: Line, turn: u64) -> Self {
         Self {
             standing: Standing::Working,
-            epoch,
+            line,
             next_seq: 0,
             turn,
             open: None,
@@ -71,7 +72,7 @@ impl Writer {
     ) -> &mut OpenStripe {
         self.open.get_or_insert_with(|| {
             self.next_seq += 1;
-            begin(StripeId { epoch: self.epoch, seq: self.next_seq - 1 })
+            begin(StripeId::fresh(self.line.tip().position.epoch, self.next_seq - 1))
         })
     }
 

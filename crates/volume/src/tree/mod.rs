@@ -73,12 +73,12 @@ impl Tx {
     }
 
     pub(crate) fn begin_epoch(&mut self, epoch: Epoch) {
-        self.next_revision = u64::from(epoch.0) << 40;
+        self.next_revision = epoch.id;
         self.orphans_wait = true;
     }
 
     fn revision(&mut self) -> u64 {
-        self.next_revision += 1;
+        self.next_revision = self.next_revision.wrapping_add(1);
         self.next_revision
     }
 

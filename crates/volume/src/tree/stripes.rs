@@ -11,7 +11,8 @@ use super::{Tx, View, join_ranges, range_of};
 use crate::{Error, Result};
 
 /// Where a scan of all stripes starts.
-pub(crate) const FIRST_STRIPE: StripeRow = StripeRow { id: StripeId { epoch: Epoch(0), seq: 0 } };
+pub(crate) const FIRST_STRIPE: StripeRow =
+    StripeRow { id: StripeId { epoch: Epoch::of_format_1(0), seq: 0 } };
 
 impl View {
     pub(crate) fn stripe(&self, id: StripeId) -> Result<Option<Stripe>> {

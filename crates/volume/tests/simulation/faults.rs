@@ -74,7 +74,7 @@ impl Storm {
         let may_vanish = match key {
             Key::Shard(..) | Key::Checkpoint(..) => true,
             Key::Record(_) => self.change.is_none() && lacking + 1 < self.rig.geometry.data(),
-            Key::Label(..) | Key::Claim(_) => false,
+            Key::Label(..) | Key::Claim(_) | Key::Barrier => false,
         };
         if may_vanish && one_in(&mut self.rig.rng, 3) {
             note!("{key} vanishes from disk {disk}");

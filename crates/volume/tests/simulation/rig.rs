@@ -71,8 +71,7 @@ impl Rig {
         let mut world = World::new(rng.fork(), sabotage);
         world.disks.resize_with(backends, Disk::default);
         let state_dirs = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        // The volume's own pauses draw on this.
-        fastrand::seed(seed);
+        mendfs_stripe::ambient::script(rng.u64(..));
         let mut options = Options::new(state_dirs.path().join("0"));
         (options.shard_bytes, options.memory_bytes, options.background) = (1, 32 << 20, false);
         let mut rig = Self {

@@ -97,7 +97,7 @@ impl Store {
     async fn listing(self, prefix: String) -> Result<Vec<Result<ObjectMeta>>> {
         let area = |key: &Key| match key {
             Key::Label(..) | Key::Claim(_) => "head",
-            Key::Record(_) => "journal",
+            Key::Record(_) | Key::Barrier => "journal",
             Key::Checkpoint(..) => "checkpoints",
             Key::Shard(..) => "shards",
         };

@@ -228,7 +228,8 @@ impl World {
 
     /// Whether a bid that never began its epoch stands above the writer, and fences it.
     pub fn has_stray_claim(&self) -> bool {
-        let is_stray = |key| matches!(key, Key::Claim(c) if c.epoch > self.newest_record.epoch);
+        let is_stray =
+            |key| matches!(key, Key::Claim(c) if c.number > self.newest_record.epoch.number);
         self.keys().into_iter().any(is_stray)
     }
 

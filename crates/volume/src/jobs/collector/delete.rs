@@ -3,7 +3,8 @@
 //! - Everything is scanned first, and an error in a scan ends the pass with nothing deleted.
 //! - An object goes only once the commit that freed it is durable, this writer has been seen to
 //!   hold the volume since, and no read holds it.
-//! - Objects of a later epoch are never touched.
+//! - Objects of a later epoch or of another history are never touched, and nothing at all is while
+//!   a backend has diverged.
 
 use std::sync::Arc;
 
@@ -65,7 +66,7 @@ impl Collector {
             let Some(stripe) = removed.await? else { continue };
             self.health.forget(id);
             report.deleted_stripes += 1;
-            let bytes = stripe.shard_bytes(self.pool.geometry());
+            let bytes = stripe.shard_bytes();
             for (shard, backend) in
                 stripe.slots.iter().map(|slot| self.pool.backend(*slot)).enumerate()
             {

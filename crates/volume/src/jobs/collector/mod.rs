@@ -130,6 +130,7 @@ impl Collector {
             self.pool.probe_all().await;
         }
         self.log.require_writer()?;
+        self.pool.require_one_history()?;
         self.log.require_quorum()?;
         // Until this pass has ended well, the next must assume nothing.
         let mut memory = std::mem::take(&mut *self.memory.lock());
@@ -139,7 +140,12 @@ impl Collector {
         *self.memory.lock() = Memory { has_seen_all: true, ..memory };
 
         if effort.asked {
-            match self.log.checkpoint(When::Shorter).await {
+            // Data that waits for room has the first call on what was freed.
+            let checkpoint = async {
+                self.log.commit(Cut::Sealed).await?;
+                self.log.checkpoint(When::Shorter).await
+            };
+            match checkpoint.await {
                 Err(Error::NoSpace) => tracing::warn!("there is no room for a checkpoint"),
                 result => result?,
             }

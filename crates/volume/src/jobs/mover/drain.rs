@@ -18,7 +18,7 @@ impl Mover {
         self.log
             .scan(FIRST_STRIPE, |_, row, stripe| {
                 if let Some(shard) = stripe.slots.iter().position(|slot| *slot == member.slot) {
-                    let bytes = stripe.shard_bytes(self.pool.geometry());
+                    let bytes = stripe.shard_bytes();
                     turn.expect(1, bytes);
                     moves.push((row.id, shard, bytes));
                 }
@@ -46,7 +46,7 @@ impl Mover {
     async fn move_shard(&self, id: StripeId, shard: usize) -> Result<()> {
         let one = ShardSet::EMPTY.with(shard);
         let Some(mut stripe) = self.log.look(|now| now.stripe(id))? else { return Ok(()) };
-        let len = stripe.shard_bytes(self.pool.geometry());
+        let len = stripe.shard_bytes();
         let rooms = self.pool.preference(&self.log.look(|now| Ok(now.usage()))?, len);
         let target = rooms.iter().find(|room| room.open && !stripe.slots.contains(&room.slot));
         let none = || Error::Unavailable("a backend that must take shards is offline".into());

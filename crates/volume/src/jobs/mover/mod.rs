@@ -91,9 +91,9 @@ impl Mover {
             return Err(self.no_such_backend(&name));
         };
         if self.pool.member_at(&location).await.is_some_and(|member| member.id == old.id) {
-            // An earlier attempt got this far, or the backend has merely moved.
+            // An earlier attempt got this far, or the backend has merely moved, or it has diverged.
             self.pool.relocate(location).await;
-            self.install(old).await?;
+            self.admit(old).await?;
         } else {
             if problem.is_none() {
                 self.health.find_missing().await?;
@@ -111,7 +111,7 @@ impl Mover {
                 return Err(self.pool.too_few(others, needed).into());
             }
             self.log.require_claimable().await?;
-            self.install(self.pool.enlist(location, old.slot).await?).await?;
+            self.admit(self.pool.enlist(location, old.slot).await?).await?;
         }
         *self.totals_at_replace.lock() = Some(totals);
         self.health.find_missing().await?;
@@ -134,7 +134,7 @@ impl Mover {
         self.log.require_quorum()?;
         self.log.require_claimable().await?;
         let slot = self.pool.members().iter().map(|member| member.slot.0 + 1).max().unwrap_or(0);
-        self.install(self.pool.enlist(location, Slot(slot)).await?).await
+        self.admit(self.pool.enlist(location, Slot(slot)).await?).await
     }
 
     /// Moves a backend's shards to the others, then drops it from the pool and empties it.
@@ -179,6 +179,12 @@ impl Mover {
         let members = self.pool.seats().into_iter().filter(|seat| seat.member.is_some());
         let names = members.map(|seat| seat.name).collect::<Vec<_>>().join(", ");
         Error::Refused(format!("the pool has no backend named {name:?}; it has {names}"))
+    }
+
+    /// Installs a backend that may hold what another history has left.
+    async fn admit(&self, member: Member) -> Result<()> {
+        self.log.purge(member.id).await?;
+        self.install(member).await
     }
 
     /// Puts a member in its slot durably, and gives it the metadata.

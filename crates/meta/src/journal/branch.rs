@@ -1,0 +1,134 @@
+//! One record taken as the end of a history, and whether a backend agrees with that history.
+
+use std::sync::Arc;
+
+use chrono::DateTime;
+use mendfs_stripe::format::{Key, Label};
+use mendfs_stripe::{Backend, Outage, Pool, Position, Reason};
+
+use super::fetch::{fetch, fetch_agreed};
+use super::listing::{Listing, Records};
+use super::{Anchor, Header, Line, Lineage};
+use crate::{Error, Result};
+
+pub(super) struct Branch {
+    pub header: Header,
+    pub line: Line,
+    /// Why `line` lacks the earlier epochs.
+    pub flaw: Option<Error>,
+}
+
+impl Branch {
+    pub(super) async fn read(label: &Label, listing: &Listing, tip: Position) -> Result<Self> {
+        let record = fetch_agreed(label, tip, &listing.holders(tip)).await?;
+        let earlier = match &record.header.lineage {
+            _ if tip.epoch.is_format_1() => walk_back(label, listing, tip).await,
+            Lineage::Here(earlier) => Ok(earlier.clone()),
+            &Lineage::At(seq) => lineage_at(label, listing, Position { seq, ..tip }).await,
+        };
+        let (earlier, flaw) = match earlier {
+            Err(flaw @ Error::Damaged(_)) => (Vec::new(), Some(flaw)),
+            earlier => (earlier?, None),
+        };
+        Ok(Self { line: Line::new(earlier, record.anchor(tip)), header: record.header, flaw })
+    }
+
+    pub(super) fn tip(&self) -> Position {
+        self.line.tip().position
+    }
+
+    pub(super) fn previous(&self) -> Option<Position> {
+        self.header.previous.map(|previous| previous.position)
+    }
+}
+
+async fn lineage_at(label: &Label, listing: &Listing, at: Position) -> Result<Vec<Anchor>> {
+    match fetch(label, Key::Record(at), &listing.holders(at)).await?.header.lineage {
+        Lineage::Here(earlier) => Ok(earlier),
+        Lineage::At(_) => Err(Error::Damaged(format!("{} lacks the lineage", Key::Record(at)))),
+    }
+}
+
+/// The lineage that format 1 did not keep, as far as its records still show it.
+async fn walk_back(label: &Label, listing: &Listing, tip: Position) -> Result<Vec<Anchor>> {
+    let read = async |at| match fetch_agreed(label, at, &listing.holders(at)).await {
+        Err(Error::Damaged(_)) => Ok(None),
+        record => record.map(Some),
+    };
+    let (mut earlier, mut at) = (Vec::new(), tip);
+    loop {
+        let before = |at: Position| Some(Position { seq: at.seq.checked_sub(1)?, ..at });
+        while let Some(before) = before(at).filter(|before| listing.bytes(*before).is_some()) {
+            at = before;
+        }
+        let previous = read(at).await?.and_then(|first| first.header.previous);
+        let Some(end) = previous.filter(|end| end.position.epoch < at.epoch) else { break };
+        at = end.position;
+        earlier.push(read(at).await?.map_or(end, |record| record.anchor(at)));
+    }
+    earlier.reverse();
+    Ok(earlier)
+}
+
+/// A record on `backend` that shows it to hold another history than `line`.
+pub(super) async fn contradiction(
+    pool: &Pool,
+    line: &Line,
+    backend: &Arc<Backend>,
+    records: &Records,
+) -> Result<Option<Position>> {
+    // A copy that is gone or corrupt contradicts nothing.
+    let read = async |position, holders: &[Arc<Backend>]| match fetch_agreed(
+        pool.label(),
+        position,
+        holders,
+    )
+    .await
+    {
+        Err(Error::Damaged(_)) => Ok(None),
+        record => record.map(Some),
+    };
+    let here = std::slice::from_ref(backend);
+    for &position in records.keys().rev().filter(|position| !line.explains(**position, None)) {
+        let of_epoch = records.keys().filter(|other| other.epoch == position.epoch).count();
+        if line.has_epoch(position.epoch) || of_epoch > 1 {
+            return Ok(Some(position));
+        }
+        if let Some(Header { previous, .. }) = read(position, here).await?.map(|r| r.header)
+            && !line.explains(position, previous.map(|previous| previous.position))
+        {
+            return Ok(Some(position));
+        }
+    }
+
+    // Two copies of a format 1 volume give their records the same names.
+    let newest = records.keys().rfind(|position| line.covers(**position));
+    let Some(&newest) = newest.filter(|newest| newest.epoch.is_format_1()) else { return Ok(None) };
+    let Some(theirs) = read(newest, here).await? else { return Ok(None) };
+    let ours = match line.end_of(newest.epoch) {
+        Some(end) if end.position == newest && end.digest.is_some() => end.digest,
+        Some(end) if end.position != newest && theirs.header.released => return Ok(Some(newest)),
+        _ => read(newest, &pool.answering()).await?.map(|record| record.digest),
+    };
+    Ok(ours.is_some_and(|ours| ours != theirs.digest).then_some(newest))
+}
+
+/// Why a backend with that record is set aside.
+pub(super) async fn divergence(label: &Label, backend: &Arc<Backend>, record: Position) -> Outage {
+    let record = fetch(label, Key::Record(record), std::slice::from_ref(backend)).await;
+    let origin = record.map(|record| format!(", {}", record.header.origin())).unwrap_or_default();
+    Reason::Diverged.because(format!(
+        "it holds another history of this volume{origin}, as a disk from a backup or a clone \
+         would; it is left untouched until you put the right disk back or run `mendfs replace`"
+    ))
+}
+
+impl Header {
+    /// Who wrote the record and when, for people.
+    pub(super) fn origin(&self) -> String {
+        let seconds = i64::try_from(self.written).ok().filter(|seconds| *seconds > 0);
+        let time = seconds.and_then(|seconds| DateTime::from_timestamp(seconds, 0));
+        let time = time.map(|time| format!(" at {time}")).unwrap_or_default();
+        format!("last written by host {:?}{time}", self.writer.host)
+    }
+}

@@ -1,0 +1,107 @@
+//! One line of history, known by the names of its records alone.
+//!
+//! A record is sent only once the one before it was acknowledged, and whatever was acknowledged is
+//! on every later line. So a crash leaves at most one record beyond the end of an epoch. Anything
+//! more is the work of another copy of the volume.
+
+use mendfs_stripe::format::Key;
+use mendfs_stripe::{Epoch, Position};
+
+use super::Anchor;
+
+/// The last record of each epoch, up to some tip.
+#[derive(Clone, Debug)]
+pub struct Line {
+    /// Oldest first. For format 1 it reaches only as far back as its records were still there.
+    earlier: Vec<Anchor>,
+    tip: Anchor,
+}
+
+impl Line {
+    pub(super) fn new(earlier: Vec<Anchor>, tip: Anchor) -> Self {
+        Self { earlier, tip }
+    }
+
+    pub fn tip(&self) -> Anchor {
+        self.tip
+    }
+
+    pub(super) fn earlier(&self) -> &[Anchor] {
+        &self.earlier
+    }
+
+    pub(super) fn extend(&mut self, tip: Anchor) {
+        if tip.position.epoch != self.tip.position.epoch {
+            self.earlier.push(self.tip);
+        }
+        self.tip = tip;
+    }
+
+    /// The last record of an epoch, if that is one of this line's.
+    pub(super) fn end_of(&self, epoch: Epoch) -> Option<Anchor> {
+        if epoch == self.tip.position.epoch {
+            return Some(self.tip);
+        }
+        let at = self.earlier.binary_search_by_key(&epoch, |end| end.position.epoch);
+        at.ok().map(|at| self.earlier[at])
+    }
+
+    /// Format 1 kept no lineage, so what is older than all that we know of it counts as ours.
+    fn is_forgotten(&self, epoch: Epoch) -> bool {
+        let oldest = self.oldest().epoch;
+        epoch.is_format_1() && oldest.is_format_1() && epoch < oldest
+    }
+
+    fn oldest(&self) -> Position {
+        self.earlier.first().unwrap_or(&self.tip).position
+    }
+
+    /// Whether a writer of this history had that epoch. Only its objects are ours to delete.
+    pub fn has_epoch(&self, epoch: Epoch) -> bool {
+        self.end_of(epoch).is_some() || self.is_forgotten(epoch)
+    }
+
+    pub(super) fn covers(&self, record: Position) -> bool {
+        self.end_of(record.epoch).is_some_and(|end| record.seq <= end.position.seq)
+            || self.is_forgotten(record.epoch) && record.seq <= self.oldest().seq
+    }
+
+    fn is_one_beyond(&self, record: Position) -> bool {
+        let end = self.end_of(record.epoch);
+        end.is_some_and(|end| record.seq.checked_sub(1) == Some(end.position.seq))
+    }
+
+    /// Whether a record is on this line, or is what a crash on it may have left.
+    /// Its `previous` matters only if its epoch is not one of this line's.
+    pub(super) fn explains(&self, record: Position, previous: Option<Position>) -> bool {
+        // A writer of format 1 could build on a record that its rival had passed over.
+        let is_base = |previous: Position| {
+            self.covers(previous) || record.epoch.is_format_1() && self.is_one_beyond(previous)
+        };
+        match self.has_epoch(record.epoch) {
+            true => self.covers(record) || self.is_one_beyond(record),
+            false => previous.is_some_and(is_base),
+        }
+    }
+
+    /// Whether an object may have been written by this history.
+    pub(super) fn owns(&self, key: Key) -> bool {
+        match key {
+            Key::Label(..) | Key::Barrier => true,
+            Key::Claim(epoch) => epoch == self.tip.position.epoch,
+            Key::Record(position) | Key::Checkpoint(position, _) => self.covers(position),
+            Key::Shard(id, _) => self.has_epoch(id.epoch),
+        }
+    }
+
+    /// The records that follow `seq`, oldest first. `None`: all of them.
+    pub(super) fn after(&self, seq: Option<u64>) -> impl Iterator<Item = Position> {
+        let mut next = seq.map_or(0, |seq| seq.saturating_add(1));
+        self.earlier.iter().chain([&self.tip]).flat_map(move |end| {
+            let Position { epoch, seq: last } = end.position;
+            let first = next;
+            next = next.max(last.saturating_add(1));
+            (first..=last).map(move |seq| Position { epoch, seq })
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! Which records each backend lists.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use mendfs_stripe::format::{Area, Key};
+use mendfs_stripe::{Backend, BackendId, Fault, Pool, Position, fan_out};
+
+use crate::Result;
+
+/// The records on one backend, and their sizes.
+pub(super) type Records = BTreeMap<Position, u64>;
+
+/// The records from `first` on, or all of them.
+pub(super) async fn list(backend: &Backend, first: Option<Position>) -> Result<Records, Fault> {
+    let before = |first: Position| Some(Position { seq: first.seq.checked_sub(1)?, ..first });
+    let mut records = Records::new();
+    let listed = backend.visit(Area::Journal, first.and_then(before).map(Key::Record), |object| {
+        if let Key::Record(position) = object.key {
+            records.insert(position, object.bytes);
+        }
+    });
+    listed.await.map(|()| records)
+}
+
+/// Of the backends that answered.
+#[derive(Clone)]
+pub(super) struct Listing(pub Vec<(Arc<Backend>, Records)>);
+
+impl Listing {
+    /// Fails unless k backends answer.
+    pub(super) async fn take(
+        pool: &Pool,
+        backends: Vec<Arc<Backend>>,
+        first: Option<Position>,
+    ) -> Result<Self> {
+        let k = pool.geometry().data();
+        let lists =
+            fan_out(backends, k, |backend| async move { list(&backend, first).await }).await;
+        pool.require(&lists, k)?;
+        let answered = lists.into_iter().filter_map(|(backend, list)| Some((backend, list.ok()?)));
+        Ok(Self(answered.collect()))
+    }
+
+    /// Adds what the same backends list now.
+    pub(super) async fn and_now(&self, pool: &Pool) -> Result<Self> {
+        let mut both = Self::take(pool, self.backends(), None).await?;
+        for (backend, records) in &mut both.0 {
+            records.extend(self.of(backend.id()).into_iter().flatten());
+        }
+        Ok(both)
+    }
+
+    pub(super) fn backends(&self) -> Vec<Arc<Backend>> {
+        self.0.iter().map(|(backend, _)| backend.clone()).collect()
+    }
+
+    pub(super) fn of(&self, id: BackendId) -> Option<&Records> {
+        self.0.iter().find(|(backend, _)| backend.id() == id).map(|(_, records)| records)
+    }
+
+    pub(super) fn holders(&self, position: Position) -> Vec<Arc<Backend>> {
+        let holders = self.0.iter().filter(|(_, records)| records.contains_key(&position));
+        holders.map(|(backend, _)| backend.clone()).collect()
+    }
+
+    /// `None` if no backend lists the record.
+    pub(super) fn bytes(&self, position: Position) -> Option<u64> {
+        self.0.iter().find_map(|(_, records)| records.get(&position).copied())
+    }
+
+    pub(super) fn positions(&self) -> BTreeSet<Position> {
+        self.0.iter().flat_map(|(_, records)| records.keys().copied()).collect()
+    }
+
+    /// The newest record of each backend.
+    pub(super) fn heads(&self) -> impl Iterator<Item = Position> {
+        self.0.iter().filter_map(|(_, records)| records.keys().next_back().copied())
+    }
+}

@@ -1,0 +1,195 @@
+//! A writer's hold on the backends: it writes only to those that hold its own history.
+//!
+//! A disk may be swapped or restored while the volume is in use, and a virtual machine may be
+//! resumed from an old snapshot. So the writer looks at a backend's journal when the backend
+//! returns, at each probe, after a pause and before it deletes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use mendfs_stripe::format::{Area, FormatError, Key, Label, envelope};
+use mendfs_stripe::{Backend, Doorkeeper, Epoch, Fault, Pool, Position, Reason, fan_out};
+use parking_lot::Mutex;
+
+use super::branch::{contradiction, divergence};
+use super::listing::{Records, list};
+use super::{Anchor, Line};
+use crate::{Error, Result};
+
+pub(super) struct Tenure {
+    pub epoch: Epoch,
+    /// Up to the last record that may have been sent.
+    line: Mutex<Line>,
+}
+
+/// What a backend's journal says of the writer's last acknowledged record.
+#[derive(PartialEq)]
+enum Showing {
+    Holds,
+    Lags,
+    Empty,
+    /// It has a record under a name that this writer has yet to use.
+    Ahead,
+}
+
+impl Tenure {
+    pub(super) fn new(epoch: Epoch, line: Line) -> Arc<Self> {
+        Arc::new(Self { epoch, line: Mutex::new(line) })
+    }
+
+    pub(super) fn line(&self) -> Line {
+        self.line.lock().clone()
+    }
+
+    pub(super) fn extend(&self, tip: Anchor) {
+        self.line.lock().extend(tip);
+    }
+
+    pub(super) fn is_outranked(&self, claims: &[Epoch]) -> bool {
+        claims.iter().any(|claim| claim.number > self.epoch.number)
+    }
+
+    /// Fails unless the backends still stand where this writer left them. `tip` was acknowledged,
+    /// and nothing beyond the seq `sent` has gone out.
+    pub(super) async fn review(&self, pool: &Pool, tip: Position, sent: u64) -> Result<()> {
+        let quorum = pool.journal_quorum(pool.least_write_quorum());
+        let look = |backend: Arc<Backend>| async move {
+            let mut records = list(&backend, Some(tip)).await?;
+            if records.keys().any(|record| record.epoch == self.epoch && record.seq > sent) {
+                return Ok(Showing::Ahead);
+            }
+            if self.is_expected(&records) {
+                return Ok(Showing::Holds);
+            }
+            records = self.admit(pool, &backend).await?;
+            Ok(match records.range(tip..).next() {
+                Some(_) => Showing::Holds,
+                None if records.is_empty() => Showing::Empty,
+                None => Showing::Lags,
+            })
+        };
+        let outcomes = fan_out(pool.online(), quorum, look).await;
+        let count =
+            |showing| outcomes.iter().filter(|(_, seen)| seen.as_ref() == Ok(showing)).count();
+        if count(&Showing::Ahead) > 0 {
+            return Err(Error::Superseded(
+                "the backends hold later changes by a copy of this process, as when a virtual \
+                 machine is resumed from a snapshot; run `mendfs umount --force` and mount again",
+            ));
+        }
+        // While one backend holds the history, a scrub can give it back to the others.
+        if count(&Showing::Holds) == 0 && count(&Showing::Lags) + quorum > pool.members().len() {
+            return Err(Error::Superseded(
+                "the backends were put back to an earlier state while the volume was in use; run \
+                 `mendfs umount --force` and mount again",
+            ));
+        }
+        Ok(())
+    }
+
+    fn is_expected(&self, newest: &Records) -> bool {
+        let line = self.line.lock();
+        !newest.is_empty() && newest.keys().all(|record| line.covers(*record))
+    }
+
+    /// Reads all that a backend lists, and sets it aside or lets it in. Returns its records.
+    pub(super) async fn admit(
+        &self,
+        pool: &Pool,
+        backend: &Arc<Backend>,
+    ) -> Result<Records, Fault> {
+        if let Ok(label) = backend.get(backend.label_key()).await {
+            require_known_label(pool, backend, &label)?;
+        }
+        let records = list(backend, None).await?;
+        self.judge(pool, backend, &records).await?;
+        backend.vouch();
+        Ok(records)
+    }
+
+    /// Fails, and sets the backend aside, if its records are those of another history.
+    pub(super) async fn judge(
+        &self,
+        pool: &Pool,
+        backend: &Arc<Backend>,
+        records: &Records,
+    ) -> Result<(), Fault> {
+        let found = contradiction(pool, &self.line(), backend, records).await;
+        let Some(record) = found.map_err(|error| Fault::Unreachable(error.to_string()))? else {
+            return Ok(());
+        };
+        // The records of a writer that has taken over are no divergence. The fence deals with it.
+        if record.epoch.number > self.epoch.number && self.is_deposed(pool).await {
+            return Ok(());
+        }
+        Err(backend.set_aside(divergence(pool.label(), backend, record).await))
+    }
+
+    async fn is_deposed(&self, pool: &Pool) -> bool {
+        let quorum = pool.journal_quorum(pool.least_write_quorum());
+        let seen = fan_out(pool.answering(), quorum, |b| async move { b.claims().await }).await;
+        let later = seen.iter().flat_map(|(_, claims)| claims).filter(|c| self.is_outranked(c));
+        later.count() + quorum > pool.members().len()
+    }
+}
+
+impl Doorkeeper for Tenure {
+    fn check<'a>(&'a self, pool: &'a Pool, backend: &'a Arc<Backend>) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            if !backend.is_unchecked() && !backend.is_set_aside() {
+                let tip = self.line.lock().tip().position;
+                // The last record may still be on its way.
+                let first = Position { seq: tip.seq.saturating_sub(1), ..tip };
+                if list(backend, Some(first)).await.is_ok_and(|newest| self.is_expected(&newest)) {
+                    return;
+                }
+            }
+            // The backend itself notes why it failed.
+            let _ = self.admit(pool, backend).await;
+        })
+    }
+}
+
+/// A label that is intact and cannot be understood is a later release's. It is never rot.
+pub(super) fn require_known_label(
+    pool: &Pool,
+    backend: &Backend,
+    bytes: &[u8],
+) -> Result<(), Fault> {
+    match Label::decode(pool.volume(), backend.id(), bytes) {
+        Err(unknown @ FormatError::Unknown(_)) => {
+            Err(backend.set_aside(Reason::Foreign.because(format!("by its label {unknown}"))))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A claim or the barrier: an object that says all by its name.
+pub(super) fn token(pool: &Pool, key: Key) -> Bytes {
+    envelope::seal(pool.volume(), &key.to_string(), &[])
+}
+
+/// Deletes what another history left on a backend, so that it can join this one. That is for an
+/// owner to ask. The records go last: until then they show what the backend is.
+pub async fn purge(pool: &Pool, line: &Line, backend: &Arc<Backend>) -> Result<()> {
+    let failed = |fault: Fault| {
+        let why = format!("cannot clear {}: {fault}", backend.name());
+        Error::from(mendfs_stripe::Error::Unavailable(why))
+    };
+    let mut old = list(backend, None).await.map_err(failed)?;
+    old.retain(|record, _| record.epoch.is_format_1());
+    // Then it parted from us in format 1, where its objects got the same names as ours.
+    let is_twin = contradiction(pool, line, backend, &old).await?.is_some();
+    for area in [Area::Shards, Area::Checkpoints, Area::Head, Area::Journal] {
+        let mut foreign = Vec::new();
+        let listed = backend.visit(area, None, |object| {
+            let is_old = object.key.epoch().is_some_and(Epoch::is_format_1);
+            foreign.extend((!line.owns(object.key) || is_twin && is_old).then_some(object.key));
+        });
+        listed.await.map_err(failed)?;
+        backend.delete(foreign).await.map_err(failed)?;
+    }
+    backend.vouch();
+    Ok(())
+}

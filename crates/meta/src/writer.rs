@@ -1,0 +1,51 @@
+//! Who wrote a record, and who may take the volume back after a crash.
+
+use mendfs_stripe::ambient;
+use serde::{Deserialize, Serialize};
+
+use crate::{Result, StateDir};
+
+const NOTE: &str = "writer-ids";
+/// The one id that a state directory had in format 1.
+const FORMAT_1_NOTE: &str = "writer-id";
+/// Enough to know a backup that was taken of a mounted volume long ago.
+const MOST_IDS: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Writer {
+    /// New with each claim, so that an older copy of the state directory does not know it.
+    pub id: [u8; 16],
+    /// Only for messages.
+    pub host: String,
+}
+
+/// The ids that one folder has written under. They mean nothing in a copy of that folder.
+#[derive(Serialize, Deserialize)]
+struct Note {
+    fingerprint: (u64, u128),
+    ids: Vec<[u8; 16]>,
+}
+
+fn own_ids(state: &StateDir) -> Vec<[u8; 16]> {
+    match state.load::<Note>(NOTE) {
+        Some(note) if note.fingerprint == state.fingerprint() => note.ids,
+        Some(_) => Vec::new(),
+        None => state.load_format_1(FORMAT_1_NOTE).into_iter().collect(),
+    }
+}
+
+impl Writer {
+    /// A new identity, which `state` durably knows as its own.
+    pub fn begin(state: &StateDir) -> Result<Self> {
+        let (mut ids, id) = (own_ids(state), ambient::random_id());
+        ids.drain(..ids.len().saturating_sub(MOST_IDS - 1));
+        ids.push(id);
+        state.save(NOTE, &Note { fingerprint: state.fingerprint(), ids })?;
+        Ok(Self { id, host: rustix::system::uname().nodename().to_string_lossy().into() })
+    }
+
+    /// Whether it ran in this very folder. As the folder is locked now, it has then ended.
+    pub(crate) fn ran_in(&self, state: &StateDir) -> bool {
+        own_ids(state).contains(&self.id)
+    }
+}
