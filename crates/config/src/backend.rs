@@ -122,8 +122,7 @@ impl Backend {
         let location = match &self.place {
             Place::Directory(path) => Location::directory(&self.name, path),
             Place::Bucket(bucket) => {
-                let store = bucket.connect().map_err(|why| self.invalid(&why))?;
-                Location::store(&self.name, bucket.url(), store)
+                bucket.location(&self.name).map_err(|why| self.invalid(&why))?
             }
         };
         Ok(match self.capacity_bytes {
@@ -143,12 +142,12 @@ impl Backend {
         Ok(resolved)
     }
 
-    /// Puts a scratch object, reads a range of it, lists it and deletes it.
+    /// Tries each kind of request that a volume makes, on scratch objects.
     pub async fn probe(&self) -> Result<Probe, Error> {
         let outcome = match &self.place {
             Place::Directory(path) => probe::directory(path.clone()).await,
             Place::Bucket(bucket) => {
-                probe::store(&*bucket.connect().map_err(|why| self.invalid(&why))?).await
+                probe::store(&bucket.connect().map_err(|why| self.invalid(&why))?).await
             }
         };
         outcome.map_err(|why| Error::Probe(format!("backend {}: {why}", self.name)))

@@ -16,7 +16,9 @@ mod ids;
 mod pool;
 mod stripe;
 
-pub use backend::{Backend, Counts, Location, Object, Outage, Outcome, Reason, fan_out};
+pub use backend::{
+    Backend, Counts, Link, Location, Object, Outage, Outcome, Progress, Reason, fan_out,
+};
 pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};

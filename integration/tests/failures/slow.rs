@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::io::Write;
+use std::time::{Duration, Instant};
 
 use mendfs_integration::data::{self, KIB, MIB};
 use mendfs_integration::proxy::{Proxy, Throttle};
 use mendfs_integration::s3::Server;
-use mendfs_integration::{Signal, TestVolume, is_mounted, wait_until};
+use mendfs_integration::{Signal, TestVolume, is_mounted, scaled, wait_until};
 
 use crate::{assert_clean, assert_filled, fill, wait_for_health};
 
@@ -78,6 +79,42 @@ fn a_backend_that_hangs_from_the_start_stops_neither_mount_nor_umount() {
     assert_filled(&volume);
     data::write_file(&volume.path("meanwhile"), 7, MIB);
     volume.umount();
+}
+
+/// The long form measures the use of the link, and takes six minutes.
+#[test]
+fn a_slow_shared_uplink_is_filled_and_takes_no_backend_offline() {
+    let mut volume = TestVolume::builder(4, 2).backends(Server::minio().buckets(6)).init();
+    volume.mount();
+    for &(megabits, bytes) in scaled(&[(10, 2 * MIB)][..], &[(5, 48 * MIB), (1, 20 * MIB)]) {
+        let uplink = Throttle::new(megabits * 125_000);
+        for backend in &volume.backends {
+            backend.bucket().proxy.throttle_up(Some(uplink.clone()));
+            backend.bucket().proxy.delay(Duration::from_millis(300));
+        }
+        let began = Instant::now();
+        data::write_file(&volume.path(format!("at{megabits}")), megabits, bytes);
+        let used = bytes as f64 * 1.5 / (megabits * 125_000) as f64 / began.elapsed().as_secs_f64();
+        println!("{:.0}% of {megabits} Mbit/s carried shards", used * 100.0);
+        assert!(used >= scaled(0.0, 0.8));
+        assert!(!volume.process().stderr().contains("offline"), "{}", volume.process().stderr());
+    }
+    volume.umount();
+}
+
+#[test]
+fn a_mount_whose_bucket_hangs_dies_when_it_is_killed() {
+    let mut volume = TestVolume::builder(2, 1).backends(Server::minio().buckets(3)).init();
+    volume.mount();
+    volume.backends.iter().for_each(|backend| backend.bucket().proxy.hang(true));
+    link(&volume).take();
+    let mut file = fs::File::create(volume.path("file")).unwrap();
+    let writer = std::thread::spawn(move || file.write_all(b"x").and_then(|()| file.sync_all()));
+    wait_until("it waits for the bucket", || !link(&volume).take().is_empty());
+    volume.signal(Signal::KILL);
+    let error = writer.join().unwrap().unwrap_err();
+    assert_eq!(error.kind(), std::io::ErrorKind::ConnectionAborted);
+    volume.wait();
 }
 
 #[test]

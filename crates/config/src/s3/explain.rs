@@ -7,10 +7,12 @@ use std::error::Error as StdError;
 use std::io;
 
 use object_store::Error;
+use object_store::client::{HttpError, HttpErrorKind};
 
 use crate::printable;
 
 const MAX_DETAIL_CHARS: usize = 200;
+const FULL_SIGNS: [&str; 4] = ["quota", "storagefull", "insufficient storage", "storage cap"];
 
 /// Has no `Debug`, since it holds the keys.
 pub(super) struct Explainer {
@@ -33,12 +35,31 @@ impl Explainer {
         }
     }
 
+    /// Whether the same request may well succeed in a moment.
+    pub fn may_pass(&self, error: &Error) -> bool {
+        let text = full_text(error);
+        match (status_in(&text), chain(error).find_map(|cause| cause.downcast_ref::<HttpError>())) {
+            _ if self.cause(error).kind() != io::ErrorKind::Other => false,
+            (Some("408" | "429"), _) => true,
+            // A server that tires of waiting for a slow upload says so with 400.
+            (Some("400"), _) => {
+                matches!(element(&text, "Code"), Some("RequestTimeout" | "IncompleteBody"))
+            }
+            (Some(status), _) => status.starts_with('5') && status != "501",
+            (None, Some(http)) if http.kind() == HttpErrorKind::Connect => {
+                let lasting = ["Connection refused", "certificate", "corrupt message"];
+                !lasting.iter().any(|sign| text.contains(sign))
+            }
+            (None, http) => http.is_some_and(|http| http.kind() != HttpErrorKind::Unknown),
+        }
+    }
+
     pub fn cause(&self, error: &Error) -> io::Error {
         let Self { server, bucket, region, .. } = self;
         let text = full_text(error);
         let code = element(&text, "Code").unwrap_or_default();
         let message = element(&text, "Message").unwrap_or_default();
-        let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3));
+        let status = status_in(&text);
         let said = match (status, code) {
             (Some(status), "") => format!("HTTP status {status}"),
             (Some(_), _) => self.safe(format!("{code}: {message}").trim_end_matches([':', ' '])),
@@ -69,7 +90,7 @@ impl Explainer {
                 }
             }
             ("429" | "503", _) => format!("{server} is still overloaded after several tries"),
-            _ if mentions(&["quota", "storagefull", "insufficient storage", "storage cap"]) => {
+            (status, _) if status == "507" || mentions(&FULL_SIGNS) => {
                 kind = io::ErrorKind::StorageFull;
                 "the bucket is full or over its quota".into()
             }
@@ -139,8 +160,12 @@ fn root_of<'a>(error: &'a (dyn StdError + 'static)) -> &'a dyn StdError {
 }
 
 /// The client keeps the types of its errors private, so their text is all there is to go by.
-pub(super) fn full_text(error: &(dyn StdError + 'static)) -> String {
+fn full_text(error: &(dyn StdError + 'static)) -> String {
     chain(error).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+fn status_in(text: &str) -> Option<&str> {
+    text.split_once("status code: ")?.1.get(..3)
 }
 
 fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {

@@ -2,16 +2,19 @@
 
 mod credentials;
 mod explain;
+mod listing;
+mod retry;
 mod store;
+mod suspend;
 mod transport;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, LazyLock};
 
+use mendfs_stripe::{Link, Location};
+use object_store::RetryConfig;
 use object_store::aws::{AmazonS3Builder, S3ConditionalPut};
-use object_store::prefix::PrefixStore;
-use object_store::{BackoffConfig, Certificate, ClientOptions, ObjectStore, RetryConfig};
+use reqwest::Certificate;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
@@ -21,19 +24,14 @@ use credentials::Credentials;
 pub(crate) use credentials::process_environment;
 use explain::Explainer;
 pub(crate) use explain::cause_of;
+use listing::Lister;
+pub(crate) use store::Store;
+use transport::{Connector, Settings};
 
 const DEFAULT_REGION: &str = "us-east-1";
 
-/// Short, since the volume has other backends to turn to.
-const RETRY: RetryConfig = RetryConfig {
-    backoff: BackoffConfig {
-        init_backoff: Duration::from_millis(50),
-        max_backoff: Duration::from_secs(2),
-        base: 3.0,
-    },
-    max_retries: 20,
-    retry_timeout: Duration::from_secs(8),
-};
+/// All buckets are taken to lie behind one line, as they do in a home or an office.
+static LINK: LazyLock<Link> = LazyLock::new(Link::default);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Addressing {
@@ -134,15 +132,32 @@ impl Bucket {
         Ok((url.as_str().trim_end_matches('/').to_owned(), true))
     }
 
+    pub fn location(&self, name: &str) -> Result<Location, String> {
+        Ok(Location::store(name, self.url(), Arc::new(self.connect()?)).with_link(&LINK))
+    }
+
     /// A client scoped to the prefix. No request is sent.
-    pub fn connect(&self) -> Result<Arc<dyn ObjectStore>, String> {
+    pub fn connect(&self) -> Result<Store, String> {
         let (address, is_virtual_hosted) = self.address()?;
         let credentials = self.credentials.resolved(&process_environment)?;
+        let explainer = Explainer {
+            server: self.server(),
+            bucket: self.name.clone(),
+            region: self.region().to_owned(),
+            secrets: credentials.secrets(),
+        };
+        let explained = |error| explainer.cause(&error).to_string();
+        let is_plain = address.starts_with("http://");
+        // A small container may have no certificates, and plain HTTP must work there.
+        let trusts_system = !(is_plain && self.credentials.are_keys());
+        let settings = Settings { is_plain, trusts_system, certificates: self.certificates()? };
+        let connector = Connector::new(settings).map_err(explained)?;
+        let http = connector.http.clone();
         let builder = AmazonS3Builder::new()
-            .with_client_options(self.client_options(address.starts_with("http://"))?)
-            .with_http_connector(transport::Connector)
-            .with_retry(RETRY)
-            .with_endpoint(address)
+            .with_client_options(connector.options.clone())
+            .with_http_connector(connector)
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            .with_endpoint(&address)
             .with_virtual_hosted_style_request(is_virtual_hosted)
             .with_bucket_name(&self.name)
             .with_region(self.region())
@@ -151,24 +166,16 @@ impl Bucket {
             // Providers lack these, or get them wrong.
             .with_disable_bulk_delete(true)
             .with_conditional_put(S3ConditionalPut::Disabled);
-        let explainer = Explainer {
-            server: self.server(),
-            bucket: self.name.clone(),
-            region: self.region().to_owned(),
-            secrets: credentials.secrets(),
-        };
-        let client = credentials.apply(builder, &process_environment)?.build();
-        let client = client.map_err(|error| explainer.cause(&error).to_string())?;
+        let client =
+            credentials.apply(builder, &process_environment)?.build().map_err(explained)?;
         let prefix = object_store::path::Path::parse(&self.prefix).map_err(|e| e.to_string())?;
-        Ok(Arc::new(store::Explained::new(PrefixStore::new(client, prefix), explainer)))
+        let url = format!("{address}/{}", if is_virtual_hosted { "" } else { &self.name });
+        let lister = Lister::new(http, client.credentials().clone(), url, self.region().into());
+        Ok(Store::new(client, prefix, lister, explainer))
     }
 
-    fn client_options(&self, is_plain: bool) -> Result<ClientOptions, String> {
-        // The volume sets the deadlines: it knows how much each call has to move.
-        let options = ClientOptions::new().with_timeout_disabled().with_allow_http(is_plain);
-        // A small container may have no certificates, and plain HTTP must work there.
-        let options = options.with_no_system_certificates(is_plain && self.credentials.are_keys());
-        let Some(path) = &self.ca_file else { return Ok(options) };
+    fn certificates(&self) -> Result<Vec<Certificate>, String> {
+        let Some(path) = &self.ca_file else { return Ok(Vec::new()) };
         let wrong = |why: &str| format!("ca_file {}: {why}", path.display());
         if !path.metadata().map_err(|error| wrong(&error.to_string()))?.is_file() {
             return Err(wrong("not a regular file"));
@@ -178,7 +185,7 @@ impl Bucket {
         if certificates.is_empty() {
             return Err(wrong("it holds no certificate in PEM form"));
         }
-        Ok(certificates.into_iter().fold(options, ClientOptions::with_root_certificate))
+        Ok(certificates)
     }
 }
 

@@ -74,6 +74,7 @@ fn classify(error: &Error) -> Fault {
     let by_system = |error: &io::Error| match (error.kind(), Errno::from_io_error(error)) {
         (ErrorKind::StorageFull | ErrorKind::QuotaExceeded, _) => Some(Fault::Full),
         (ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem, _)
+        | (ErrorKind::Unsupported, None)
         | (_, Some(Errno::NOKEY)) => Some(Fault::Refused(text.clone())),
         (_, Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN)) => Some(Fault::Corrupt),
         _ => error.get_ref()?.downcast_ref::<Fault>().cloned(),

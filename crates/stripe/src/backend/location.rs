@@ -2,19 +2,17 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::{Stream, TryStreamExt, future};
 use object_store::ObjectStore;
 
 use super::classify::list_fault;
 use super::directory::Directory;
+use super::link::{Lane, Link};
+use super::watchdog::promptly;
 use super::{Outage, Reason};
 use crate::format::{Area, Key};
 use crate::{BackendId, Epoch, Fault, VolumeId};
-
-/// A backend that cannot list two objects in this time is taken to hang.
-const HEAD_DEADLINE: Duration = Duration::from_secs(12);
 
 /// Where a backend is said to be. The label found there decides which backend it is.
 #[derive(Clone)]
@@ -22,6 +20,7 @@ pub struct Location {
     name: String,
     url: String,
     store: Arc<dyn ObjectStore>,
+    pub(super) lane: Arc<Lane>,
     pub(crate) directory: Option<Directory>,
     pub(crate) capacity_bytes: Option<u64>,
 }
@@ -54,7 +53,21 @@ impl Location {
         url: impl Into<String>,
         store: Arc<dyn ObjectStore>,
     ) -> Self {
-        Self { name: name.into(), url: url.into(), store, directory: None, capacity_bytes: None }
+        let (name, url, lane) = (name.into(), url.into(), Link::default().lane());
+        Self { name, url, store, lane, directory: None, capacity_bytes: None }
+    }
+
+    /// Says that it is reached over `link`, so that it is not blamed for waiting behind transfers
+    /// to the others that are.
+    #[must_use]
+    pub fn with_link(self, link: &Link) -> Self {
+        Self { lane: link.lane(), ..self }
+    }
+
+    /// Whether our own transfers may be holding up a request to it.
+    pub(crate) fn is_busy(&self) -> bool {
+        let traffic = self.lane.traffic();
+        self.directory.is_none() && !(traffic.own_delay + traffic.others_delay).is_zero()
     }
 
     /// Sets the most that shards may take here, which is also the weight in placement.
@@ -95,10 +108,10 @@ impl Location {
         })
     }
 
-    /// Up to `limit` of our objects in an area, within a short deadline.
+    /// Up to `limit` of our objects in an area, unless the backend hangs.
     pub(crate) async fn peek(&self, area: Area, limit: usize) -> Result<Vec<Object>, Fault> {
         let listing = futures::StreamExt::take(self.list(area, None), limit).try_collect();
-        tokio::time::timeout(HEAD_DEADLINE, listing).await.unwrap_or_else(|_| Err(no_answer()))
+        promptly(&self.lane, listing).await
     }
 
     pub(crate) async fn head(&self) -> Result<Head, Fault> {
@@ -133,8 +146,4 @@ impl std::fmt::Debug for Location {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} ({})", self.name, self.url)
     }
-}
-
-pub(crate) fn no_answer() -> Fault {
-    Fault::Unreachable("it does not answer in time".into())
 }

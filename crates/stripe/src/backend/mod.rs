@@ -5,19 +5,22 @@
 //!   the backend that is gone.
 //! - A refusal says nothing of the object, and stops only what was refused: a backend that takes
 //!   no writes is still listed and read.
-//! - Every call ends, though a slow one may run long.
+//! - Every call ends, but none for being slow: it is judged by its progress.
 
 mod classify;
+mod clock;
 mod counts;
 mod directory;
 mod disk;
 mod fan_out;
 mod health;
 mod label;
+mod link;
 mod location;
 mod outage;
 mod read;
 mod watchdog;
+mod window;
 mod write;
 
 use std::ops::Range;
@@ -29,8 +32,11 @@ pub(crate) use self::fan_out::await_most;
 pub use self::fan_out::{Outcome, fan_out};
 pub(crate) use self::health::{Ability, Backoff, Health};
 use self::label::Sighting;
+use self::link::Direction;
+pub use self::link::{Link, Progress};
 pub use self::location::{Location, Object};
 pub use self::outage::{Outage, Reason};
+use self::window::Window;
 use crate::bell::Bell;
 use crate::format::Key;
 use crate::{BackendId, Fault, VolumeId};
@@ -42,6 +48,8 @@ pub struct Backend {
     id: BackendId,
     pub(crate) health: Health,
     label: Sighting,
+    uploads: Window,
+    downloads: Window,
     counts: Counts<AtomicU64>,
 }
 
@@ -55,7 +63,8 @@ impl Backend {
     ) -> Arc<Self> {
         let health = Health::new(&location, changes);
         let (label, counts) = (Sighting::now(), Counts::default());
-        Arc::new(Self { location, volume, id, health, label, counts })
+        let (uploads, downloads) = (Window::new(), Window::new());
+        Arc::new(Self { location, volume, id, health, label, uploads, downloads, counts })
     }
 
     pub fn id(&self) -> BackendId {
@@ -76,6 +85,17 @@ impl Backend {
 
     pub fn counts(&self) -> Counts {
         self.counts.load()
+    }
+
+    /// The bytes that uploads have handed to the link. Unlike [`Counts::written_bytes`] it rises
+    /// during an upload, though not while the network's buffers drain at the end of one.
+    pub fn sent_bytes(&self) -> u64 {
+        self.location.lane.moved_bytes(Direction::Up)
+    }
+
+    /// Whether an upload is under way and worth waiting for. One that hangs ends by itself.
+    pub fn is_uploading(&self) -> bool {
+        self.is_online() && self.location.lane.traffic().is_uploading
     }
 
     /// Whether it takes writes, and so counts for the write quorum.
@@ -130,6 +150,12 @@ impl Backend {
     pub fn vouch(&self) {
         self.health.regain(Ability::Belong);
         self.health.checked();
+    }
+
+    /// Whether a transfer of this object waits for room on the link. A commit waits for its
+    /// record, so that does not queue behind shards.
+    fn is_paced(&self, key: Key) -> bool {
+        self.location.directory.is_none() && matches!(key, Key::Shard(..) | Key::Checkpoint(..))
     }
 
     /// Takes the backend out of all use until a probe finds it well.

@@ -4,16 +4,24 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::TryStreamExt;
+use futures::{TryStreamExt, future};
 use object_store::{GetOptions, ObjectStoreExt};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::classify::read_fault;
 use super::counts::add;
+use super::link::{Direction, Progress};
 use super::{Ability, Backend, Object};
 use crate::Fault;
 use crate::buffer::Buffer;
 use crate::format::{Area, Key, Layout};
+
+/// About what one entry of a listing takes on the wire.
+const ENTRY_BYTES: usize = 256;
+/// Smaller reads never queue behind read-ahead or repair.
+const LARGE_BYTES: usize = 128 << 10;
+/// The size taken for an object that is read whole.
+const LIKELY_BYTES: usize = 1 << 20;
 
 impl Backend {
     /// A whole object, unchecked.
@@ -51,16 +59,30 @@ impl Backend {
     ) -> Result<Bytes, Fault> {
         let (store, path) = (self.location.object_store(), key.path());
         let options = GetOptions::new().with_range(Some(range.start as u64..range.end as u64));
+        let likely_bytes = range.len().min(least.max(LIKELY_BYTES));
+        let mut place = None;
+        if self.is_paced(key) && likely_bytes >= LARGE_BYTES {
+            let did_answer = self.health.obstacle_to(Ability::Answer).is_none();
+            place = Some(self.downloads.enter(likely_bytes).await);
+            if let Some(outage) = self.health.obstacle_to(Ability::Answer).filter(|_| did_answer) {
+                return Err(outage.into());
+            }
+        }
         add(&self.counts.requests, 1);
+        let (transfer, began) = (self.location.lane.begin(Direction::Down, least), Instant::now());
         let get = async {
             let reply = store.get_opts(&path, options).await.map_err(read_fault)?;
             let len = reply.range.end.saturating_sub(reply.range.start) as usize;
             if !(least..=range.len()).contains(&len) {
                 return Err(Fault::Corrupt);
             }
-            collect(reply, len).await
+            transfer.resize(len);
+            collect(reply, len, &transfer.progress).await
         };
-        let bytes = self.watched(range.len().min(8 << 20), get).await?;
+        let bytes = self.watched_transfer(&transfer, get).await?;
+        if let Some(place) = place {
+            place.arrived(began.elapsed(), &self.location.lane);
+        }
         add(&self.counts.read_bytes, bytes.len());
         Ok(bytes)
     }
@@ -80,7 +102,7 @@ impl Backend {
             Fault::Unreachable(_) => {
                 let (store, path) = (self.location.object_store(), key.path());
                 let size = async { Ok(store.head(&path).await.map_err(read_fault)?.size) };
-                if self.watched(0, size).await.is_ok_and(|size| size < least as u64) {
+                if self.watched(size).await.is_ok_and(|size| size < least as u64) {
                     fault = Fault::Corrupt;
                 }
             }
@@ -122,11 +144,13 @@ impl Backend {
         mut visit: impl FnMut(Object),
     ) -> Result<(), Fault> {
         add(&self.counts.requests, 1);
-        let mut listing = self.location.list(area, after);
-        let failed = |fault: Fault| self.fail(fault.into());
-        while let Some(object) = self.watched(0, listing.try_next()).await.map_err(failed)? {
+        let transfer = self.location.lane.begin(Direction::Down, 0);
+        let listing = self.location.list(area, after).try_for_each(|object| {
+            transfer.progress.advance(ENTRY_BYTES);
             visit(object);
-        }
+            future::ok(())
+        });
+        self.watched_transfer(&transfer, listing).await.map_err(|fault| self.fail(fault.into()))?;
         // An unmounted disk lists as empty.
         self.confirm(Duration::ZERO).await
     }
@@ -139,17 +163,23 @@ impl Backend {
 }
 
 /// The body of a reply that promised `len` bytes.
-async fn collect(reply: object_store::GetResult, len: usize) -> Result<Bytes, Fault> {
+async fn collect(
+    reply: object_store::GetResult,
+    len: usize,
+    progress: &Progress,
+) -> Result<Bytes, Fault> {
     if let object_store::GetResultPayload::File(file, _) = &reply.payload {
         // The kernel's read-ahead would fetch the very symbols that a repair skips.
         let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::Random);
         let bytes = reply.bytes().await.map_err(read_fault)?;
+        progress.advance(bytes.len());
         return if bytes.len() == len { Ok(bytes) } else { Err(Fault::Corrupt) };
     }
     let wrong_length = || Fault::Unreachable("a reply was not as long as it claimed".into());
     let mut chunks = reply.into_stream();
     let (mut whole, mut buffer, mut filled) = (None, None, 0);
     while let Some(chunk) = chunks.try_next().await.map_err(read_fault)? {
+        progress.advance(chunk.len());
         let end = filled + chunk.len();
         if (filled, end) == (0, len) {
             whole = Some(chunk);

@@ -6,11 +6,12 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutOptions};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::classify::write_fault;
 use super::counts::add;
 use super::directory::OnlyBeside;
+use super::link::Direction;
 use super::watchdog::STALL;
 use super::{Ability, Backend, Outage, Reason};
 use crate::Fault;
@@ -30,8 +31,11 @@ impl Backend {
 
     /// Stores an object durably. After any failure but [`Fault::Full`] the backend is not online.
     pub async fn put(&self, key: Key, bytes: Bytes) -> Result<(), Fault> {
-        if let Some(outage) = self.health.obstacle_to(Ability::Write) {
-            return Err(outage.into());
+        self.require_online()?;
+        let mut place = None;
+        if self.is_paced(key) {
+            place = Some(self.uploads.enter(bytes.len()).await);
+            self.require_online()?;
         }
         let mut result = self.put_beside_label(key.path(), bytes.clone()).await;
         if let (Err(Fault::Full), Key::Record(_) | Key::Claim(_), Some(directory)) =
@@ -39,17 +43,25 @@ impl Backend {
         {
             let spend =
                 async { directory.run(|disk| disk.spend_reserve()).await.map_err(write_fault) };
-            if self.watched(0, spend).await.is_ok() {
+            if self.watched(spend).await.is_ok() {
                 result = self.put_beside_label(key.path(), bytes).await;
             }
         }
-        result.map_err(|fault| self.put_failed(fault))
+        let took = result.map_err(|fault| self.put_failed(fault))?;
+        if let Some(place) = place {
+            place.arrived(took, &self.location.lane);
+        }
+        Ok(())
+    }
+
+    fn require_online(&self) -> Result<(), Fault> {
+        self.health.obstacle_to(Ability::Write).map_or(Ok(()), |outage| Err(outage.into()))
     }
 
     /// Finds out whether it takes writes again.
     pub(crate) async fn try_writing(&self) {
         match self.put_beside_label(TRIAL.into(), Bytes::from_static(b"mendfs\n")).await {
-            Ok(()) => {
+            Ok(_) => {
                 let _ = self.delete_once(TRIAL.into()).await;
                 self.health.regain(Ability::Write);
             }
@@ -58,23 +70,33 @@ impl Backend {
         }
     }
 
-    async fn put_beside_label(&self, path: Path, bytes: Bytes) -> Result<(), Fault> {
+    /// Returns how long the upload itself took.
+    async fn put_beside_label(&self, path: Path, bytes: Bytes) -> Result<Duration, Fault> {
         if self.location.directory.is_none() {
             self.confirm(LABEL_LEASE).await?;
         }
-        let mut options = PutOptions::default();
+        let (mut options, began) = (PutOptions::default(), Instant::now());
         options.extensions.insert(OnlyBeside(self.label_key().path()));
-        self.put_once(path, bytes, options).await
+        self.put_once(path, bytes, options).await.map(|()| began.elapsed())
     }
 
-    async fn put_once(&self, path: Path, bytes: Bytes, options: PutOptions) -> Result<(), Fault> {
+    async fn put_once(
+        &self,
+        path: Path,
+        bytes: Bytes,
+        mut options: PutOptions,
+    ) -> Result<(), Fault> {
         let (store, len) = (self.location.object_store(), bytes.len());
+        let transfer = self.location.lane.begin(Direction::Up, len);
+        options.extensions.insert(transfer.progress.clone());
         add(&self.counts.requests, 1);
         let put = async { store.put_opts(&path, bytes.into(), options).await.map_err(write_fault) };
-        let result = self.watched(len, put).await;
-        match result {
-            Ok(_) => add(&self.counts.written_bytes, len),
-            Err(_) => add(&self.counts.write_errors, 1),
+        let result = self.watched_transfer(&transfer, put).await;
+        if result.is_ok() {
+            transfer.progress.advance(len.saturating_sub(transfer.progress.bytes() as usize));
+            add(&self.counts.written_bytes, len);
+        } else {
+            add(&self.counts.write_errors, 1);
         }
         result.map(drop)
     }
@@ -116,7 +138,7 @@ impl Backend {
         add(&self.counts.requests, 1);
         let delete =
             async { self.location.object_store().delete(&path).await.map_err(write_fault) };
-        match self.watched(0, delete).await {
+        match self.watched(delete).await {
             Ok(()) => self.health.mark_roomy(),
             Err(Fault::Missing) => {}
             Err(fault) => return Err(fault),
@@ -143,7 +165,7 @@ impl Backend {
         let label = self.label_key().path();
         let tidy =
             async { directory.run(move |disk| disk.tidy(&label)).await.map_err(write_fault) };
-        self.watched(0, tidy).await
+        self.watched(tidy).await
     }
 
     /// On a folder: reads the disk's free space anew.

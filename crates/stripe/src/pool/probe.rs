@@ -84,6 +84,8 @@ impl Pool {
             match result {
                 Some(Ok(backend)) => trials.push(async move { self.try_out(&backend).await }),
                 Some(Err(())) => {}
+                // It may be waiting behind our own transfers, and their watchdogs will tell.
+                None if location.is_busy() => {}
                 None => {
                     self.settle(location, Err(Reason::Unreachable.because("it does not answer")));
                 }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod folders;
+mod links;
 mod refusals;
 mod remote;
 

@@ -1,24 +1,101 @@
-//! A bucket in memory, whose answers a test can change.
+//! A bucket in memory, whose answers and link a test can change.
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use mendfs_stripe::Location;
+use mendfs_stripe::{Link, Location, Progress};
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{
-    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
-    ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+    CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
+    ObjectMeta, ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until};
+
+const DELAY: Duration = Duration::from_millis(300);
+const PACKET_BYTES: usize = 64 << 10;
+
+/// A line that transfers share evenly. Each keeps up to `queue_bytes` in the router's queue, and
+/// a new request waits behind all of those.
+#[derive(Debug)]
+pub struct Wire {
+    bytes_per_second: f64,
+    queue_bytes: usize,
+    free_at: Mutex<Instant>,
+    queued_bytes: AtomicUsize,
+    transfers: AtomicUsize,
+    most_transfers: AtomicUsize,
+}
+
+/// Adds to a count until it is dropped.
+struct Share<'a>(&'a AtomicUsize, usize);
+
+impl<'a> Share<'a> {
+    fn of(count: &'a AtomicUsize, amount: usize) -> Self {
+        count.fetch_add(amount, Relaxed);
+        Self(count, amount)
+    }
+}
+
+impl Drop for Share<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
+}
+
+impl Wire {
+    pub fn new(bytes_per_second: f64, queue_bytes: usize) -> Arc<Self> {
+        let (queued_bytes, transfers, most_transfers) = Default::default();
+        let free_at = Mutex::new(Instant::now());
+        Arc::new(Self {
+            bytes_per_second,
+            queue_bytes,
+            free_at,
+            queued_bytes,
+            transfers,
+            most_transfers,
+        })
+    }
+
+    pub fn most_transfers(&self) -> usize {
+        self.most_transfers.load(Relaxed)
+    }
+
+    fn time_for(&self, bytes: usize) -> Duration {
+        Duration::from_secs_f64(bytes as f64 / self.bytes_per_second)
+    }
+
+    async fn carry(&self, bytes: usize, progress: Option<&Progress>) {
+        let ahead = self.time_for(self.queued_bytes.load(Relaxed));
+        let _transfer = Share::of(&self.transfers, usize::from(bytes > 0));
+        self.most_transfers.fetch_max(self.transfers.load(Relaxed), Relaxed);
+        let queued = Share::of(&self.queued_bytes, self.queue_bytes.min(bytes));
+        sleep(DELAY + ahead).await;
+        drop(queued);
+        for start in (0..bytes).step_by(PACKET_BYTES) {
+            let _queued = Share::of(&self.queued_bytes, self.queue_bytes.min(bytes - start));
+            let packet = PACKET_BYTES.min(bytes - start);
+            let through = Instant::now().max(*self.free_at.lock()) + self.time_for(packet);
+            *self.free_at.lock() = through;
+            sleep_until(through).await;
+            progress.inspect(|progress| progress.advance(packet));
+        }
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Manner {
     /// Requests that start like this, as in "PUT shards/", fail so.
     pub fails: Option<(&'static str, io::ErrorKind)>,
+    pub hangs: bool,
+    pub wire: Option<Arc<Wire>>,
+    pub reports_progress: bool,
     pub requests: usize,
 }
 
@@ -30,13 +107,27 @@ pub struct Remote {
 
 impl Remote {
     pub fn locations(remotes: &[Self]) -> Vec<Location> {
+        let link = Link::default();
         let locate = |(i, remote): (_, &Self)| {
-            Location::store(format!("b{i}"), "", Arc::new(remote.clone()))
+            Location::store(format!("b{i}"), "", Arc::new(remote.clone())).with_link(&link)
         };
         remotes.iter().enumerate().map(locate).collect()
     }
 
-    async fn request(&self, verb: &str, path: &Path) -> Result<()> {
+    async fn travel(&self, bytes: usize, progress: Option<&Progress>) {
+        while self.manner.lock().hangs {
+            sleep(DELAY).await;
+        }
+        let (wire, reports) = {
+            let manner = self.manner.lock();
+            (manner.wire.clone(), manner.reports_progress)
+        };
+        if let Some(wire) = wire {
+            wire.carry(bytes, progress.filter(|_| reports)).await;
+        }
+    }
+
+    fn answer(&self, verb: &str, path: &Path) -> Result<()> {
         let mut manner = self.manner.lock();
         manner.requests += 1;
         match manner.fails.filter(|(start, _)| format!("{verb} {path}").starts_with(start)) {
@@ -62,13 +153,23 @@ impl ObjectStore for Remote {
         bytes: PutPayload,
         opts: PutOptions,
     ) -> Result<PutResult> {
-        self.request("PUT", path).await?;
+        self.travel(bytes.content_length(), opts.extensions.get()).await;
+        self.answer("PUT", path)?;
         self.objects.put_opts(path, bytes, opts).await
     }
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
-        self.request("GET", path).await?;
-        self.objects.get_opts(path, options).await
+        self.answer("GET", path)?;
+        let reply = self.objects.get_opts(path, options).await?;
+        let (meta, range) = (reply.meta.clone(), reply.range.clone());
+        let (remote, bytes) = (self.clone(), reply.bytes().await?);
+        let body = async move {
+            remote.travel(bytes.len(), None).await;
+            Ok(bytes)
+        };
+        let payload = GetResultPayload::Stream(stream::once(body).boxed());
+        let (attributes, extensions) = Default::default();
+        Ok(GetResult { payload, meta, range, attributes, extensions })
     }
 
     fn delete_stream(
@@ -81,7 +182,8 @@ impl ObjectStore for Remote {
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
         let (remote, prefix) = (self.clone(), prefix.unwrap().clone());
         let listing = async move {
-            remote.request("LIST", &prefix).await.map(|()| remote.objects.list(Some(&prefix)))
+            remote.travel(0, None).await;
+            remote.answer("LIST", &prefix).map(|()| remote.objects.list(Some(&prefix)))
         };
         stream::once(listing).try_flatten().boxed()
     }

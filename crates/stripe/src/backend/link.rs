@@ -1,0 +1,191 @@
+//! The line that several backends share, and what is moving on it.
+//!
+//! A request that gets no answer may be waiting behind our own transfers, to whichever backend.
+//! This module keeps the evidence. The watchdog and `fan_out` draw the conclusions.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+/// The slowest link that is waited for: 1 Mbit/s, less a quarter for overheads and other users.
+const SLOWEST_BYTES_PER_SECOND: f64 = 96e3;
+/// How much of a router's queue one backend's transfers are taken to fill, at the most.
+const MOST_QUEUED_BYTES: u64 = 768 << 10;
+
+/// How long the slowest link takes to carry this much.
+pub(super) fn time_for(bytes: u64) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_SECOND)
+}
+
+/// A network connection of this host. Locations that are given clones of one share it.
+#[derive(Clone, Debug, Default)]
+pub struct Link(Arc<Line>);
+
+#[derive(Debug, Default)]
+struct Line {
+    lanes: AtomicU64,
+    signs_of_life: AtomicU64,
+    /// The greatest ticket that has been answered.
+    answered: AtomicU64,
+    tickets: AtomicU64,
+    /// The calls under way that carry data, by ticket.
+    loads: Mutex<BTreeMap<u64, Load>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Load {
+    lane: u64,
+    bytes: u64,
+    direction: Direction,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Direction {
+    Up,
+    Down,
+}
+
+/// One location's use of a link.
+#[derive(Debug)]
+pub(super) struct Lane {
+    id: u64,
+    line: Arc<Line>,
+    signs_of_life: AtomicU64,
+    /// By [`Direction`].
+    moved_bytes: [AtomicU64; 2],
+}
+
+/// What is under way on a link, as one lane sees it.
+#[derive(Debug, Default)]
+pub(super) struct Traffic {
+    /// How long a request may have to wait behind this lane's own transfers.
+    pub own_delay: Duration,
+    /// The same for those of the other lanes.
+    pub others_delay: Duration,
+    /// The lanes that the link is divided among. This one always counts.
+    pub sharers: u32,
+    pub largest_own_bytes: u64,
+    pub is_uploading: bool,
+}
+
+impl Link {
+    pub(super) fn lane(&self) -> Arc<Lane> {
+        let (signs_of_life, moved_bytes) = Default::default();
+        let id = self.0.lanes.fetch_add(1, Relaxed);
+        Arc::new(Lane { id, line: self.0.clone(), signs_of_life, moved_bytes })
+    }
+}
+
+impl Lane {
+    /// Registers a call that will move about `bytes`, until the result is dropped.
+    pub(super) fn begin(self: &Arc<Self>, direction: Direction, bytes: usize) -> Transfer {
+        let (ticket, bytes) = (self.line.tickets.fetch_add(1, Relaxed) + 1, bytes as u64);
+        if bytes > 0 {
+            self.line.loads.lock().insert(ticket, Load { lane: self.id, bytes, direction });
+        }
+        let progress = Progress { lane: self.clone(), direction, bytes: Arc::default() };
+        Transfer { ticket, has_load: bytes > 0, progress }
+    }
+
+    /// Rises whenever bytes move or a call is answered.
+    pub(super) fn signs_of_life(&self) -> u64 {
+        self.signs_of_life.load(Relaxed)
+    }
+
+    /// The same for the whole link.
+    pub(super) fn signs_of_life_on_link(&self) -> u64 {
+        self.line.signs_of_life.load(Relaxed)
+    }
+
+    pub(super) fn moved_bytes(&self, direction: Direction) -> u64 {
+        self.moved_bytes[direction as usize].load(Relaxed)
+    }
+
+    pub(super) fn traffic(&self) -> Traffic {
+        let (mut traffic, mut by_lane) = (Traffic::default(), BTreeMap::from([(self.id, 0)]));
+        for load in self.line.loads.lock().values() {
+            *by_lane.entry(load.lane).or_default() += load.bytes;
+            if load.lane == self.id {
+                traffic.largest_own_bytes = traffic.largest_own_bytes.max(load.bytes);
+                traffic.is_uploading |= load.direction == Direction::Up;
+            }
+        }
+        for (lane, bytes) in by_lane {
+            let delay =
+                if lane == self.id { &mut traffic.own_delay } else { &mut traffic.others_delay };
+            *delay += time_for(bytes.min(MOST_QUEUED_BYTES));
+            traffic.sharers += 1;
+        }
+        traffic
+    }
+}
+
+impl Traffic {
+    /// How long this lane's largest transfer takes at a fair share of the slowest link.
+    pub(super) fn transfer_time(&self) -> Duration {
+        time_for(self.largest_own_bytes) * self.sharers
+    }
+}
+
+/// Rides in the extensions of a put, so that a store can tell how the upload is getting on.
+/// With a store that ignores it, an upload shows progress only when it ends.
+#[derive(Clone, Debug)]
+pub struct Progress {
+    lane: Arc<Lane>,
+    direction: Direction,
+    bytes: Arc<AtomicU64>,
+}
+
+impl Progress {
+    /// This many more bytes have gone.
+    pub fn advance(&self, bytes: usize) {
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+        self.lane.moved_bytes[self.direction as usize].fetch_add(bytes as u64, Relaxed);
+        self.lane.signs_of_life.fetch_add(1, Relaxed);
+        self.lane.line.signs_of_life.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+}
+
+/// A call that is under way.
+#[derive(Debug)]
+pub(super) struct Transfer {
+    /// Counts the link's calls in the order in which they began.
+    ticket: u64,
+    has_load: bool,
+    pub progress: Progress,
+}
+
+impl Transfer {
+    /// For a download whose length is known only once the reply has begun.
+    pub(super) fn resize(&self, bytes: usize) {
+        if let Some(load) = self.progress.lane.line.loads.lock().get_mut(&self.ticket) {
+            load.bytes = bytes as u64;
+        }
+    }
+
+    pub(super) fn answered(&self) {
+        self.progress.lane.line.answered.fetch_max(self.ticket, Relaxed);
+        self.progress.advance(0);
+    }
+
+    /// Whether a later call has been answered. If so, this one is not waiting in the link's queue.
+    pub(super) fn is_overtaken(&self) -> bool {
+        self.progress.lane.line.answered.load(Relaxed) > self.ticket
+    }
+}
+
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        if self.has_load {
+            self.progress.lane.line.loads.lock().remove(&self.ticket);
+        }
+    }
+}
