@@ -123,6 +123,13 @@ impl Journal {
         self.tenure.line()
     }
 
+    /// Makes the next record that is staged, and every later one, require a feature of its readers.
+    pub fn require(&mut self, feature: &str) {
+        if !self.features.iter().any(|required| required == feature) {
+            self.features.push(feature.into());
+        }
+    }
+
     /// Fixes the next record, for [`Journal::settle`] to send. The one before must have settled.
     ///
     /// A `checkpoint` takes effect with it, and so `changes` must reach past the end of its scan.
