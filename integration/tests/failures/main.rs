@@ -6,6 +6,7 @@ mod crash;
 mod disk;
 mod full;
 mod load;
+mod restored;
 mod rot;
 mod slow;
 mod writers;

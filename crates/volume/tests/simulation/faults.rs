@@ -91,6 +91,25 @@ impl Storm {
         if one_in(&mut self.rig.rng, 3) {
             let change = self.kill(self.victims.len());
             self.begin_change(writer, change);
+        } else if one_in(&mut self.rig.rng, 3) {
+            self.restore_victims();
+        }
+    }
+
+    /// Puts victims back as they were a while ago, so few that a quorum has the whole history.
+    fn restore_victims(&mut self) {
+        let (members, k) = (self.rig.backends.len(), self.rig.geometry.data());
+        let most = (k - 1).min(members - k.max(self.rig.geometry.parity() + 1));
+        let world = &mut *self.rig.world.lock();
+        for &victim in self.victims.iter().take(most) {
+            let label = world.disks[victim].objects.keys().next().copied();
+            if let Some(old) =
+                self.backup.get(victim).filter(|old| old.keys().next() == label.as_ref())
+            {
+                note!("disk {victim} is restored from a backup");
+                world.disks[victim].objects = old.clone();
+                world.count("disks restored under a mount");
+            }
         }
     }
 

@@ -6,6 +6,7 @@ use mendfs_volume::Ino;
 
 use crate::model::Model;
 
+#[derive(Clone)]
 pub struct Ledger {
     states: Vec<Model>,
     /// The newest state that was acknowledged, or that a writer recovered.
@@ -31,6 +32,12 @@ impl Ledger {
 
     pub fn push(&mut self, model: Model) {
         self.states.push(model);
+    }
+
+    /// The last state that two copies of one ledger have in common.
+    pub fn shared_with(&self, other: &Self) -> usize {
+        let pairs = std::iter::zip(&self.states, &other.states);
+        pairs.take_while(|(a, b)| a.nodes == b.nodes && a.contents == b.contents).count() - 1
     }
 
     pub fn acknowledge(&mut self, state: usize) {

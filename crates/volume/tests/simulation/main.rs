@@ -3,6 +3,7 @@
 
 mod calm;
 mod cases;
+mod copies;
 mod faults;
 mod ledger;
 mod model;
@@ -12,6 +13,7 @@ mod rig;
 mod seeds;
 mod store;
 mod storm;
+mod upgrade;
 mod world;
 
 use process::first_panic;
@@ -34,16 +36,28 @@ fn a_volume_survives_the_storm() {
         "backends added",
         "backends removed",
         "backends replaced",
+        "upgrades from format 1",
+        "disks restored under a mount",
     ];
     seeds::run("survives_the_storm", (150, 10_000), &events, |seed| {
         storm::run(seed, Sabotage::None).0
     });
 }
 
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..12 {
+        let [first, second] = [(); 2].map(|()| storm::run(seed, Sabotage::None).2);
+        assert!(first.len() > 100, "seed {seed} has hardly a trace");
+        let parting = std::iter::zip(&first, &second).find(|(first, second)| first != second);
+        assert_eq!((parting, first.len()), (None, second.len()), "seed {seed}");
+    }
+}
+
 /// Some seed that passes must, once sabotaged, lose data that only a recovery shows to be lost.
 fn assert_caught(sabotage: impl Fn(world::Deletions) -> Sabotage) {
     let caught = (0..500).any(|seed| {
-        let (_, deletions) = storm::run(seed, Sabotage::None);
+        let (_, deletions, _) = storm::run(seed, Sabotage::None);
         let result = first_panic(|| storm::run(seed, sabotage(deletions)));
         result.is_err_and(|why| why.contains("after recovery, a file is unreadable"))
     });

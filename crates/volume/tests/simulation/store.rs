@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use mendfs_stripe::format::Key;
+use mendfs_stripe::format::{Key, checksum};
 use object_store::path::Path;
 use object_store::{
     CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
@@ -63,7 +63,14 @@ async fn pause(duration: Duration) {
 
 impl Store {
     /// Applies `write`, or has a `look`, at one moment between a request and its reply.
-    async fn call<T>(&self, write: Option<Write>, look: impl FnOnce(&Disk) -> T) -> Result<T> {
+    async fn call<T>(
+        &self,
+        what: String,
+        write: Option<Write>,
+        look: impl FnOnce(&Disk) -> T,
+    ) -> Result<T> {
+        let sent = write.as_ref().and_then(|write| write.bytes.as_deref()).unwrap_or_default();
+        self.world.lock().trace.push((self.disk, what, checksum(&[sent])));
         assert!(self.may_write || write.is_none(), "a follower writes");
         let mut underway = Underway(&self.world, write);
         let (fate, hangs_end) = {
@@ -105,7 +112,8 @@ impl Store {
             let objects = disk.objects.iter().filter(|(key, _)| area(key) == prefix);
             (disk.has_label(), objects.map(|(key, bytes)| Ok(meta(*key, bytes))).collect())
         };
-        let (has_label, mut objects): (_, Vec<_>) = self.call(None, look).await?;
+        let (has_label, mut objects): (_, Vec<_>) =
+            self.call(format!("list {prefix}"), None, look).await?;
         if has_label && prefix == "head" {
             *self.label_shown.lock() = Some(Instant::now());
         }
@@ -125,7 +133,7 @@ impl ObjectStore for Store {
     async fn put_opts(&self, path: &Path, bytes: PutPayload, _: PutOptions) -> Result<PutResult> {
         if path.as_ref() == WRITE_TRIAL {
             assert!(self.may_write, "a follower writes");
-            self.call(None, |_| ()).await?;
+            self.call(format!("put {path}"), None, |_| ()).await?;
             return Ok(PutResult { e_tag: None, version: None, extensions: Default::default() });
         }
         let (key, bytes) = (Key::parse(path.as_ref()).unwrap(), Bytes::from(bytes));
@@ -139,14 +147,23 @@ impl ObjectStore for Store {
             assert!(trusted || world.disks[self.disk].has_label(), "{key} is put beside no label");
             world.announce(key, &bytes);
         }
-        self.call(Some(Write { disk: self.disk, key, bytes: Some(bytes) }), |_| ()).await?;
+        self.call(
+            format!("put {path}"),
+            Some(Write { disk: self.disk, key, bytes: Some(bytes) }),
+            |_| (),
+        )
+        .await?;
         Ok(PutResult { e_tag: None, version: None, extensions: Default::default() })
     }
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         let key = Key::parse(path.as_ref()).unwrap();
         let missing = || Error::NotFound { path: path.to_string(), source: "no such key".into() };
-        let found = self.call(None, |disk| disk.objects.get(&key).cloned()).await?;
+        let found = self
+            .call(format!("get {path} {:?}", options.range), None, |disk| {
+                disk.objects.get(&key).cloned()
+            })
+            .await?;
         let bytes = found.ok_or_else(missing)?;
         let range = match options.range {
             Some(range) => range.as_range(bytes.len() as u64).map_err(|_| failure("bad range"))?,
@@ -167,7 +184,7 @@ impl ObjectStore for Store {
             let key = (path.as_ref() != WRITE_TRIAL).then(|| Key::parse(path.as_ref()).unwrap());
             let write = key.map(|key| Write { disk: store.disk, key, bytes: None });
             let store = store.clone();
-            async move { store.call(write, |_| path).await }
+            async move { store.call(format!("delete {path}"), write, |_| path).await }
         };
         paths.and_then(delete).boxed()
     }

@@ -1,19 +1,20 @@
 //! The simulation: a few episodes of work under faults, each ended by a crash, a close, a
 //! takeover or a spell of calm.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
 
+use bytes::Bytes;
 use mendfs_stripe::format::Key;
 use mendfs_volume::{Access, Error, FileKind, Ino, NewNode, Volume};
 
 use crate::faults::PoolChange;
 use crate::model::Model;
-use crate::note;
 use crate::ops::one_in;
 use crate::process::{Process, Stopped};
 use crate::rig::{Mount, Rig, excuse};
-use crate::world::{Deletions, Presence, Sabotage, Tally};
+use crate::world::{Deletions, Presence, Sabotage, Tally, Trace};
+use crate::{note, upgrade};
 
 const EPISODES: usize = 4;
 
@@ -23,6 +24,8 @@ pub struct Storm {
     pub victims: Vec<usize>,
     /// The objects that had all their copies, or sibling shards, at that time.
     pub whole: BTreeSet<Key>,
+    /// Every disk as it was when the last episode began.
+    pub backup: Vec<BTreeMap<Key, Bytes>>,
     /// Begun, and not known to have ended.
     pub change: Option<PoolChange>,
     pub follower: Option<Mount>,
@@ -30,11 +33,14 @@ pub struct Storm {
     deposed: Option<Mount>,
 }
 
-pub fn run(seed: u64, sabotage: Sabotage) -> (Tally, Deletions) {
-    let mut rig = Rig::random(seed, sabotage);
+pub fn run(seed: u64, sabotage: Sabotage) -> (Tally, Deletions, Trace) {
+    let is_upgrade = seed % 8 == 5;
+    let mut rig =
+        if is_upgrade { upgrade::rig(seed, sabotage) } else { Rig::random(seed, sabotage) };
     let (victims, whole) = (rig.some_disks(rig.geometry.parity()), rig.world.lock().keys());
-    let mut storm = Storm { rig, victims, whole, change: None, follower: None, deposed: None };
-    let mut writer = storm.rig.mount();
+    let (backup, change, follower, deposed) = Default::default();
+    let mut storm = Storm { rig, victims, whole, backup, change, follower, deposed };
+    let mut writer = if is_upgrade { storm.upgrade() } else { storm.rig.mount() };
     for _ in 0..EPISODES {
         writer = storm.episode(writer);
     }
@@ -45,11 +51,31 @@ pub fn run(seed: u64, sabotage: Sabotage) -> (Tally, Deletions) {
     }
     let world = &mut *storm.rig.world.lock();
     world.tally.insert("calls to backends", world.calls);
-    (std::mem::take(&mut world.tally), std::mem::take(&mut world.deletions))
+    (
+        std::mem::take(&mut world.tally),
+        std::mem::take(&mut world.deletions),
+        std::mem::take(&mut world.trace),
+    )
 }
 
 impl Storm {
+    /// The first writer of a format 1 volume, after others that crashed on their way there.
+    fn upgrade(&mut self) -> Mount {
+        self.rig.count("upgrades from format 1");
+        self.change_weather();
+        for _ in 0..self.rig.rng.u8(..4) {
+            let process = Process::new();
+            process.fuse.set(Some(self.rig.rng.u32(1..60 * self.rig.backends.len() as u32)));
+            drop(process.run(self.rig.opening(&process, Access::Write)));
+            upgrade::assert_barred(&self.rig);
+        }
+        let writer = self.recover();
+        upgrade::assert_barred(&self.rig);
+        self.heal(writer)
+    }
+
     fn episode(&mut self, writer: Mount) -> Mount {
+        self.backup = self.rig.world.lock().disks.iter().map(|disk| disk.objects.clone()).collect();
         // Some work in fair weather, so that there is something to lose.
         self.work(&writer, 6, false).unwrap();
         self.change_weather();

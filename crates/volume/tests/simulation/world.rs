@@ -85,7 +85,12 @@ pub enum Sabotage {
     ShardsAfterRecord(Vec<Write>),
     /// The deletions of an earlier run of the same seed come just before their records.
     DeletesBeforeRecord(Deletions),
+    /// The record with the greatest number is the tip, whoever holds it, as in format 1.
+    GreatestRecordWins,
 }
+
+/// Each call to a backend: the disk, what was asked, and the checksum of what was sent.
+pub type Trace = Vec<(usize, String, u64)>;
 
 /// How often each notable thing has happened.
 pub type Tally = BTreeMap<&'static str, u64>;
@@ -100,6 +105,7 @@ pub struct World {
     pub has_refused_for_space: bool,
     pub hangs_end: Arc<Notify>,
     pub calls: u64,
+    pub trace: Trace,
     /// Writes that their sender gave up on, and the call with which each will land.
     late: Vec<(u64, Write)>,
     /// What each key was first put with.
@@ -201,6 +207,23 @@ impl World {
             for put in volatile.drain(..) {
                 self.disks[put.disk].objects.remove(&put.key);
             }
+        }
+    }
+
+    /// Call it when some of the first `disks` have been given older or other contents.
+    pub fn after_restore(&mut self, disks: usize) {
+        let (Sabotage::GreatestRecordWins, disks) = (&self.sabotage, &mut self.disks[..disks])
+        else {
+            return;
+        };
+        let is_journal = |key: &Key| matches!(key, Key::Record(_) | Key::Checkpoint(..));
+        let newest =
+            |disk: &&Disk| disk.objects.keys().rfind(|k| matches!(k, Key::Record(_))).copied();
+        let mut journal = disks.iter().max_by_key(newest).unwrap().objects.clone();
+        journal.retain(|key, _| is_journal(key));
+        for disk in disks {
+            disk.objects.retain(|key, _| !is_journal(key));
+            disk.objects.extend(journal.clone());
         }
     }
 
