@@ -49,6 +49,10 @@ pub fn config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
 
 /// The mendfs mount that `path` lies in, and the path within its volume.
 pub fn mount_around(path: &Path) -> Option<(Mounted, PathBuf)> {
+    // To `inspect`, a relative path that leads nowhere from here is one from the volume's root.
+    if path.is_relative() && path.try_exists().is_ok_and(|exists| !exists) {
+        return None;
+    }
     let mounts = MountTable::read();
     let real = mounts.follow(&std::path::absolute(path).ok()?, |_| false).ok()?;
     let mount = mounts.holding(&real).filter(|mount| mount.is_mendfs())?;

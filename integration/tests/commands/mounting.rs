@@ -60,6 +60,10 @@ fn every_verb_finds_a_mount_from_a_path_in_it() {
         home.run(&format!("{verb} link")).success();
         home.run(&format!("{verb} .")).exits(2).says("not in a mendfs mount");
     }
+    fs::write(volume.path("photos/cat"), "meow").unwrap();
+    for path in ["cat", "photos/cat", "/photos/cat"] {
+        run(&mut inside(&format!("inspect {path}"))).success().says("4 bytes");
+    }
     home.run("add extra ./extra link").success();
     run(&mut inside("remove extra")).success();
 
