@@ -14,6 +14,7 @@ mod notify;
 mod progress;
 mod report;
 mod signals;
+mod systemd;
 mod target;
 mod terminal;
 mod verbs;

@@ -3,6 +3,8 @@
 use std::fs;
 
 use mendfs_integration::data::{self, MIB};
+use mendfs_integration::run;
+use mendfs_integration::s3::Server;
 
 use crate::Home;
 
@@ -48,4 +50,21 @@ fn init_on_a_volume_gives_the_command_that_imports_it() {
     let status = home.run("-c named.toml status --json").exits(3).json();
     assert_eq!(status["backends"][0]["name"], "first");
     assert_eq!(status["backends"][4]["url"], home.path("away").to_str().unwrap());
+}
+
+#[test]
+fn a_bucket_is_imported_with_its_endpoint_and_without_its_keys() {
+    let (home, bucket) = (Home::new(), Server::minio().bucket());
+    let with_keys = |line: &str| run(home.command(line).envs(bucket.key_variables()));
+    let (url, endpoint) = (bucket.url(), bucket.proxy.endpoint());
+    with_keys(&format!(
+        "-c lost.toml init --data 2 --parity 1 --endpoint {endpoint} far={url} a b"
+    ))
+    .success();
+    bucket.proxy.take();
+    with_keys(&format!("import --endpoint {endpoint} --region us-east-1 a {url}")).success();
+    assert!(bucket.proxy.take().iter().all(|exchange| exchange.method == "GET"));
+    let config = fs::read_to_string(home.path("mendfs.toml")).unwrap();
+    assert!(config.contains("\"far\"") && !config.contains("access_key"), "{config}");
+    assert_eq!(with_keys("status --json").exits(3).json()["backends"][1]["state"], "online");
 }

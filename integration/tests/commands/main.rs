@@ -6,6 +6,7 @@ mod import;
 mod mounting;
 mod notify;
 mod screen;
+mod systemd;
 mod upkeep;
 
 use std::path::{Path, PathBuf};

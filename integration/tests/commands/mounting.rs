@@ -2,13 +2,11 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 
 use mendfs_integration::data::{self, MIB};
 use mendfs_integration::{
-    Running, Signal, TestVolume, binary, is_mounted, is_serving, mendfs, patience, run, tool,
-    wait_until,
+    TestVolume, binary, is_mounted, is_serving, mendfs, run, tool, wait_until,
 };
 
 use crate::Home;
@@ -168,28 +166,6 @@ fn a_follower_runs_beside_the_writer_on_one_config() {
     volume.remount();
     home.run("umount mnt").success();
     assert!(!is_mounted(&home.path("mnt")) && is_serving(&volume.mountpoint()));
-}
-
-#[test]
-fn systemd_hears_when_it_is_ready_and_when_it_stops() {
-    let volume = TestVolume::folders(4, 2);
-    let address = volume.root().join("notify");
-    let systemd = UnixDatagram::bind(&address).unwrap();
-    systemd.set_read_timeout(Some(patience())).unwrap();
-    let hear = || {
-        let mut message = [0; 256];
-        let length = systemd.recv(&mut message).unwrap();
-        String::from_utf8_lossy(&message[..length]).into_owned()
-    };
-    let mut mount =
-        Running::start(volume.command(&["mount", "mnt"]).env("NOTIFY_SOCKET", &address));
-    assert!(hear().contains("READY=1"));
-    fs::write(volume.path("unsynced"), "kept").unwrap();
-    mount.signal(Signal::INT);
-    assert!(hear().contains("STOPPING=1"));
-    assert_eq!(mount.wait().success().stdout, "");
-    assert!(!is_mounted(&volume.mountpoint()));
-    assert_eq!(volume.json(&["inspect", "unsynced"])["size"], 4);
 }
 
 #[test]

@@ -8,7 +8,6 @@ use futures::future::OptionFuture;
 use mendfs_config::Config;
 use mendfs_fuse::{Mount, MountOptions};
 use mendfs_volume::{Access, Error, Health, Volume};
-use sd_notify::NotifyState;
 use tokio::time::{sleep, timeout};
 
 use super::{daemon, init, mountpoint};
@@ -19,15 +18,13 @@ use crate::notify::Notifier;
 use crate::progress::{Meter, TICK, watch};
 use crate::report::{Invocation, words};
 use crate::signals::StopSignals;
-use crate::{args, helper, logging, monitor, terminal};
+use crate::{args, helper, logging, monitor, systemd, terminal};
 
 /// For a verb that has the volume to finish, or a mount to notice that it was unmounted.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(10);
 /// For the kernel to let go of a detached mount, which it does not while files are open.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
 const CLOSE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
-/// What systemd is asked to allow from now on, each time that the saving has advanced.
-const STOP_EXTENSION_MICROS: u32 = 90_000_000;
 
 pub async fn run(given: Option<&Path>, mut args: args::Mount) -> Result<Exit> {
     if args.detached {
@@ -108,7 +105,7 @@ impl Session {
         }
         tracing::info!("mounted {} at {}", host.volume.geometry(), args.dir.display());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+        systemd::ready();
         Ok(Self { host, mount, server, signals, notifier, warnings })
     }
 
@@ -119,15 +116,16 @@ impl Session {
             () = host.detached() => false,
             () = self.signals.received() => true,
         };
-        notify(&[NotifyState::Stopping]);
         let last_messages = self.notifier.map(Notifier::stop);
         tracing::info!("unmounting");
-        if signalled && let Err(failure) = show_saving(host, host.detach()).await {
-            tracing::warn!("{}", failure.message);
-        }
-        let _ = timeout(RELEASE_PATIENCE, self.mount.ended()).await;
-
-        let outcome = close(host).await;
+        let saving = async {
+            if signalled && let Err(failure) = show_saving(host, host.detach()).await {
+                tracing::warn!("{}", failure.message);
+            }
+            let _ = timeout(RELEASE_PATIENCE, self.mount.ended()).await;
+            close(host).await
+        };
+        let outcome = systemd::stopping(&host.volume, saving).await;
         if outcome.is_ok() {
             tracing::info!("unmounted; everything is saved");
         }
@@ -249,19 +247,5 @@ fn still_saving(pid: u32, why: &str) -> Failure {
 
 async fn show_saving<T>(host: &Host, work: impl Future<Output = T>) -> T {
     let mut meter = Meter::default();
-    let mut unsaved_bytes = u64::MAX;
-    let tick = || {
-        meter.show(&host.saving());
-        let now = host.volume.unsaved_bytes();
-        if std::mem::replace(&mut unsaved_bytes, now) != now {
-            notify(&[NotifyState::ExtendTimeoutUsec(STOP_EXTENSION_MICROS)]);
-        }
-    };
-    watch(work, tick).await
-}
-
-fn notify(states: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(states) {
-        tracing::warn!("cannot notify systemd: {error}");
-    }
+    watch(work, || meter.show(&host.saving())).await
 }

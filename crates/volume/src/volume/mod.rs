@@ -181,6 +181,11 @@ impl Volume {
         self.0.log.unsaved_bytes()
     }
 
+    /// Whether data is on its way to a backend that has not been given up on.
+    pub fn is_uploading(&self) -> bool {
+        self.0.pool.online().iter().any(|backend| backend.is_uploading())
+    }
+
     /// Brings a follower up to date now.
     pub fn refresh(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(self.0.log.refresh())
