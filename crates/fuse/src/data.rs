@@ -99,7 +99,7 @@ impl Adapter {
     /// does not write them back before it asks, so it is made to.
     async fn next_data(self: &Arc<Self>, file: &OpenFile, offset: u64) -> Result<Option<u64>> {
         let seek = || self.volume.view(|view| view.seek_data(file.ino, offset));
-        if self.handles.users(file.ino).mappers > 0 {
+        if self.handles.users(file.ino).read_write > 0 {
             self.expire_pages(file.ino, offset..seek()?.unwrap_or(i64::MAX as u64)).await;
         }
         seek()

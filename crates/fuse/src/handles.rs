@@ -29,11 +29,22 @@ struct Table {
     listings: HashMap<u64, u64>,
 }
 
-/// How many open files of one inode can write, and how many of those can read too, as a writable mapping needs.
+/// How many times one inode is open in each way.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Users {
-    pub writers: usize,
-    pub mappers: usize,
+    pub read_only: usize,
+    pub write_only: usize,
+    pub read_write: usize,
+}
+
+impl Users {
+    pub fn can_read(self) -> bool {
+        self.read_only + self.read_write > 0
+    }
+
+    pub fn can_write(self) -> bool {
+        self.write_only + self.read_write > 0
+    }
 }
 
 impl Table {
@@ -44,12 +55,12 @@ impl Table {
 
     fn count(&mut self, file: &OpenFile, step: isize) {
         let users = self.inodes.entry(file.ino).or_default();
-        if file.access == OpenAccMode::O_RDWR {
-            users.mappers = users.mappers.saturating_add_signed(step);
-        }
-        if file.access != OpenAccMode::O_RDONLY {
-            users.writers = users.writers.saturating_add_signed(step);
-        }
+        let count = match file.access {
+            OpenAccMode::O_RDONLY => &mut users.read_only,
+            OpenAccMode::O_WRONLY => &mut users.write_only,
+            OpenAccMode::O_RDWR => &mut users.read_write,
+        };
+        *count = count.saturating_add_signed(step);
         if *users == Users::default() {
             self.inodes.remove(&file.ino);
         }

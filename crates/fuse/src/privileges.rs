@@ -37,7 +37,7 @@ impl Adapter {
         let attr = self.volume.view(|view| view.attr(ino))?;
         if caller.is_root() || caller.is_user(attr.uid) {
             Ok(true)
-        } else if self.handles.users(ino).writers == 0 && lowered_mode(caller, &attr).is_some() {
+        } else if !self.handles.users(ino).can_write() && lowered_mode(caller, &attr).is_some() {
             Err(Error::NotPermitted)
         } else {
             Ok(false)

@@ -3,6 +3,7 @@
 //! Every write goes through the page cache and reaches the volume before it returns. So the cache holds the new bytes
 //! before the size grows over them, which no write round the cache can promise to a reader.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use fuser::{Errno, ReplyEmpty, ReplyWrite, WriteFlags};
@@ -17,6 +18,10 @@ use crate::options::Change;
 
 /// The reply counts in 32 bits; callers loop.
 const MAX_COPY_BYTES: u64 = 1 << 31;
+
+/// A file that nobody reads keeps about this much in the cache. Its pages are then used again while they are warm, and a
+/// long copy pushes nothing else out.
+const KEPT_BYTES: u64 = 4 << 20;
 
 /// A place in a file.
 #[derive(Clone, Copy)]
@@ -37,14 +42,16 @@ impl Adapter {
     ) {
         let len = data.len() as u32;
         let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let mut spent = 0..0;
         if !how.contains(WriteFlags::FUSE_WRITE_CACHE) {
             self.before_resize(ino);
+            spent = self.spent_pages(ino, offset, len);
         }
         // The usual case, straight from the kernel's buffer. A write that has to wait has changed nothing.
         if !(unprivileged && self.has_set_id_to_lose(ino, caller).unwrap_or(true))
             && let Some(result) = self.enter(|| self.volume.write(ino, offset, data).now_or_never())
         {
-            return answer(reply, result.map(|()| len));
+            return self.run(|this| this.end_write(ino, spent, result.map(|()| len), reply));
         }
         let parked = self.parking.park(data);
         self.run(|this| async move {
@@ -57,8 +64,32 @@ impl Adapter {
                 }
                 this.volume.write(ino, offset, &data.bytes).await
             };
-            answer(reply, steps.await.map(|()| len));
+            let result = steps.await.map(|()| len);
+            this.end_write(ino, spent, result, reply).await;
         });
+    }
+
+    /// The run of `KEPT_BYTES` that ends where this write begins, or just before that.
+    fn spent_pages(&self, ino: Ino, offset: u64, len: u32) -> Range<u64> {
+        let end = offset - offset % KEPT_BYTES;
+        let is_first = offset - end < len.into();
+        if is_first && !self.handles.users(ino).can_read() {
+            end.saturating_sub(KEPT_BYTES)..end
+        } else {
+            0..0
+        }
+    }
+
+    /// Until the answer the writer holds the inode's lock, so no page is dropped from under another write.
+    async fn end_write(
+        self: Arc<Self>,
+        ino: Ino,
+        spent: Range<u64>,
+        result: Result<u32>,
+        reply: ReplyWrite,
+    ) {
+        self.expire_pages(ino, spent).await;
+        answer(reply, result);
     }
 
     /// A log cannot set space aside for a later overwrite, so allocating only moves the end of the file.

@@ -1,5 +1,6 @@
 """`cases.py NAME` runs one case in the current directory, as root."""
 import contextlib
+import ctypes
 import errno
 import fcntl
 import mmap
@@ -242,6 +243,18 @@ def overlay() -> None:
         Path("lower", name).write_text(name)
     within(change)
     within(look)
+
+
+def streaming() -> None:
+    piece, pieces = bytes(range(250)) * 4000, 40
+    with open("long", "wb", buffering=0) as file:
+        for _ in range(pieces):
+            file.write(piece)
+    view = mmap.mmap(os.open("long", os.O_RDWR), 0)
+    cached = ctypes.create_string_buffer(len(view) // PAGE + 1)
+    assert ctypes.CDLL(None).mincore(ctypes.byref(ctypes.c_char.from_buffer(view)), ctypes.c_size_t(len(view)), cached) == 0
+    assert sum(cached.raw) * PAGE <= 8 << 20
+    assert view[:] == piece * pieces
 
 
 def mappings() -> None:

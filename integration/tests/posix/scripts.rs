@@ -68,6 +68,12 @@ fn appends_from_many_processes_do_not_overlap() {
 }
 
 #[test]
+fn a_long_write_that_nobody_reads_leaves_little_in_the_page_cache() {
+    let volume = mounted();
+    script("streaming", &volume.mountpoint());
+}
+
+#[test]
 fn mapped_pages_agree_with_reads_writes_and_holes_and_last() {
     let mut volume = passes("mappings");
     volume.remount();
