@@ -156,10 +156,18 @@ impl Deref for Moment<'_> {
 
 impl Edit<'_> {
     /// Adds bytes to the log, and maps them into a file.
-    pub(crate) fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        let inode = self.tx.file(ino)?;
-        let extents = self.log.append(self.tx, self.writer, data);
-        self.tx.overwrite(ino, inode, offset, &extents)
+    pub(crate) fn write(&mut self, ino: Ino, mut offset: u64, mut data: &[u8]) -> Result<()> {
+        while !data.is_empty() {
+            let inode = self.tx.file(ino)?;
+            let extent = self.log.fill(self.writer, &mut data);
+            self.tx.overwrite(ino, inode, offset, &[extent])?;
+            offset += u64::from(extent.len);
+            if self.writer.is_full() {
+                self.log.regroup(self.tx, self.writer)?;
+                self.log.seal(self.tx, self.writer);
+            }
+        }
+        Ok(())
     }
 
     /// Moves a stripe's live bytes, which `copy` supplies, to the end of the log.

@@ -147,6 +147,7 @@ impl Log {
             return Ok(Batch { changes, edits: None, flights: Vec::new(), checkpoint: None });
         }
         if cut == Cut::Sealed || !carry(tx, writer)? {
+            self.regroup(tx, writer)?;
             self.seal(tx, writer);
         }
         let changes = tx.index_mut().take_changes(&held)?;

@@ -17,6 +17,7 @@ mod leftovers;
 mod orphans;
 mod pins;
 mod quorum;
+mod regroup;
 mod role;
 mod state;
 mod upload;

@@ -22,16 +22,20 @@ impl Log {
     ) -> Vec<Extent> {
         let mut extents = Vec::new();
         while !data.is_empty() {
-            let open =
-                writer.open_or(|id| OpenStripe::new(self.pool.volume(), id, self.limits.layout));
-            let (at, taken) = (open.filled(), open.append(data));
-            extents.push(Extent { stripe: open.id(), at: at as u32, len: taken as u32 });
-            data = &data[taken..];
-            if open.room() == 0 {
+            extents.push(self.fill(writer, &mut data));
+            if writer.is_full() {
                 self.seal(view, writer);
             }
         }
         extents
+    }
+
+    /// Moves as much of `data` into the open stripe as fits. The caller seals it if it is full.
+    pub(super) fn fill(&self, writer: &mut Writer, data: &mut &[u8]) -> Extent {
+        let open = writer.open_or(|id| OpenStripe::new(self.pool.volume(), id, self.limits.layout));
+        let (at, taken) = (open.filled(), open.append(data));
+        *data = &data[taken..];
+        Extent { stripe: open.id(), at: at as u32, len: taken as u32 }
     }
 
     /// Sends the open stripe on its way.

@@ -76,6 +76,10 @@ impl Writer {
         })
     }
 
+    pub(super) fn is_full(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.room() == 0)
+    }
+
     /// What each slot will hold once the stripes in flight have landed.
     pub(super) fn usage(&self, landed: &Usage) -> Usage {
         let mut usage = landed.clone();

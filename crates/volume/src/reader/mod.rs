@@ -1,31 +1,54 @@
 //! Reading the contents of files.
 
 mod ahead;
+mod nearby;
 mod read;
+mod shelf;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use mendfs_stripe::{Pool, Span, Stripe};
+use futures::FutureExt;
+use mendfs_meta::rows::Extent;
+use mendfs_stripe::{Pool, Span, Stripe, StripeId};
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
-use self::ahead::Prefetched;
 pub use self::ahead::ReadAhead;
+use self::nearby::Trail;
+use self::shelf::{Purpose, Shelf};
 use crate::Result;
 use crate::health::HealthRecord;
-use crate::log::Log;
+use crate::log::{Log, Moment};
 use crate::tasks::Tasks;
+use crate::tree::range_of;
+
+/// Extents this close together in a stripe are fetched with one request.
+const JOIN_BYTES: usize = 32 << 10;
+/// Early fetches are not joined beyond this, so that the smallest budget has room for one.
+const MOST_JOINED_BYTES: usize = 4 << 20;
 
 pub(crate) struct Reader {
     pool: Arc<Pool>,
     log: Arc<Log>,
     health: Arc<HealthRecord>,
     tasks: Tasks,
-    prefetched: Prefetched,
-    /// For all that is fetched early.
-    budget_bytes: usize,
+    shelf: Shelf,
+    trail: Mutex<Trail>,
+}
+
+/// Extents of one file that lie side by side in a stripe.
+struct Run {
+    /// The first of the file's bytes that it holds.
+    offset: u64,
+    stripe: StripeId,
+    range: Range<usize>,
+    /// The range less the gaps in it.
+    wanted_bytes: usize,
 }
 
 impl Reader {
+    /// `budget_bytes` is for all that is fetched early.
     pub(crate) fn new(
         pool: Arc<Pool>,
         log: Arc<Log>,
@@ -33,11 +56,50 @@ impl Reader {
         tasks: Tasks,
         budget_bytes: usize,
     ) -> Arc<Self> {
-        Arc::new(Self { pool, log, health, tasks, prefetched: Prefetched::default(), budget_bytes })
+        let (shelf, trail) = (Shelf::new(budget_bytes), Mutex::default());
+        Arc::new(Self { pool, log, health, tasks, shelf, trail })
     }
 
     /// Reads from the backends, round the shards that are known to be damaged.
     pub(crate) async fn read_stripe(&self, stripe: &Stripe, range: Range<usize>) -> Result<Span> {
         Ok(self.pool.read(stripe, range, self.health.damaged(stripe.id)).await?)
     }
+
+    /// Starts to fetch a range onto the shelf. Returns false if there is no room for it.
+    fn prefetch(
+        self: &Arc<Self>,
+        now: &Moment<'_>,
+        stripe: &Stripe,
+        range: Range<usize>,
+        purpose: Purpose,
+    ) -> bool {
+        self.shelf.stock(stripe.id, range, purpose, |range| {
+            let (reader, stripe) = (self.clone(), now.pin(stripe.clone()));
+            let task = self.tasks.spawn(async move { reader.read_stripe(&stripe, range).await });
+            AbortOnDropHandle::new(task).map(|span| span.ok().and_then(Result::ok)).boxed().shared()
+        })
+    }
+}
+
+/// Joins a file's extents into runs, in the order that a reader comes to them.
+fn runs(extents: &[(u64, Extent)]) -> Vec<Run> {
+    let run = |&(offset, extent): &(u64, Extent)| {
+        let range = range_of(extent);
+        Run { offset, stripe: extent.stripe, wanted_bytes: range.len(), range }
+    };
+    let mut runs: Vec<Run> = extents.iter().map(run).collect();
+    runs.sort_unstable_by_key(|run| (run.stripe, run.range.start));
+    runs.dedup_by(|next, kept| {
+        let joins = next.stripe == kept.stripe
+            && next.range.start <= kept.range.end + JOIN_BYTES
+            && next.range.end <= kept.range.start + MOST_JOINED_BYTES;
+        if joins {
+            kept.offset = kept.offset.min(next.offset);
+            kept.range.end = kept.range.end.max(next.range.end);
+            kept.wanted_bytes += next.wanted_bytes;
+        }
+        joins
+    });
+    runs.sort_unstable_by_key(|run| run.offset);
+    runs
 }

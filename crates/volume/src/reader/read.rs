@@ -9,14 +9,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 use mendfs_meta::rows::Ino;
 use mendfs_stripe::{Span, Stripe, StripeId};
 
-use super::ahead::Prefetch;
-use super::{ReadAhead, Reader};
+use super::nearby::SMALL_FILE_BYTES;
+use super::shelf::Prefetch;
+use super::{JOIN_BYTES, ReadAhead, Reader};
 use crate::log::{Moment, Pinned};
 use crate::tree::{join_ranges, range_of};
 use crate::{Error, Result};
 
-/// Extents this close together in a stripe are fetched with one request.
-const JOIN_BYTES: usize = 32 << 10;
 const PARALLEL_FETCHES: usize = 16;
 
 /// Where one run of the answer comes from.
@@ -91,7 +90,11 @@ impl Reader {
             }
         }
         lookup.parts.extend((end > reached).then(|| Part::Zeros((end - reached) as usize)));
-        self.read_ahead(now, ino, offset..end, size, ahead)?;
+        if size <= SMALL_FILE_BYTES {
+            self.read_nearby(now, ino, offset..end, ahead.end(size))?;
+        } else {
+            self.read_ahead(now, ino, offset..end, size, ahead)?;
+        }
         Ok(lookup)
     }
 
@@ -102,7 +105,7 @@ impl Reader {
         let mut fetches = Vec::new();
         for (stripe, ranges) in lookup.stripes.values() {
             for range in join_ranges(ranges.clone(), JOIN_BYTES) {
-                for (range, prefetch) in self.prefetched.claim(stripe.id, range) {
+                for (range, prefetch) in self.shelf.claim(stripe.id, range) {
                     fetches.push(self.fetch_span(stripe, range, prefetch));
                 }
             }

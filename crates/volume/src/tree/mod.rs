@@ -8,6 +8,7 @@ mod attributes;
 mod contents;
 mod extents;
 mod namespace;
+mod scatter;
 mod stripes;
 mod view;
 

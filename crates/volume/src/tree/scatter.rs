@@ -1,0 +1,20 @@
+//! How far the bytes of files lie from the order that they will be read in.
+
+use mendfs_stripe::StripeId;
+
+use super::View;
+use crate::Result;
+
+impl View {
+    /// How many extents of a stripe would vanish if it were laid out file by file: each goes on
+    /// where another of its file ends.
+    pub(crate) fn joinable_extents(&self, id: StripeId) -> Result<usize> {
+        let (mut count, mut reached) = (0, None);
+        for used in self.uses(id) {
+            let used = used?;
+            count += usize::from(reached == Some((used.ino, used.offset)));
+            reached = Some((used.ino, used.offset.saturating_add(used.extent.len.into())));
+        }
+        Ok(count)
+    }
+}
