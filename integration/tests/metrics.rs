@@ -95,7 +95,12 @@ fn metrics_and_the_health_check_follow_the_volume() {
         assert!(request(port, "GET /status.json").1.contains(&format!("\"health\":\"{health}\"")));
     }
     volume.backends[2].take_away();
-    volume.run(&["status"]).exits(3).says("files cannot be read").says("mendfs doctor");
+    let shown = volume.run(&["status"]).exits(4).says("1 file unavailable").says("mendfs doctor");
+    assert!(!shown.text().contains("replace"));
+    assert_eq!(request(port, "GET /health"), (503, "data-lost\n".into()));
+    assert_eq!(metric(port, "mendfs_unavailable_files"), 1.0);
+    assert_eq!(metric(port, "mendfs_lost_files"), 0.0);
+    assert!(request(port, "GET /").1.contains("<h2>Unavailable files</h2>"));
 }
 
 #[test]

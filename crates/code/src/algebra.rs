@@ -152,6 +152,35 @@ impl Recipe {
         Ok(())
     }
 
+    /// Defines those of the sorted `unknowns` that the equations determine, and returns them.
+    ///
+    /// Unlike [`Recipe::solve`] it takes any number of equations, dependent or not.
+    pub(crate) fn solve_some(
+        &mut self,
+        equations: impl Iterator<Item = Sum>,
+        unknowns: &[Value],
+    ) -> Vec<Symbol> {
+        let is_unknown = |value: &Value| unknowns.binary_search(value).is_ok();
+        // No equation here holds another's pivot.
+        let mut solved = Batch::new();
+        for mut equation in equations {
+            solved.iter().for_each(|(pivot, other)| equation.eliminate(*pivot, other));
+            if let Some(&(pivot, factor)) = equation.0.iter().find(|term| is_unknown(&term.0)) {
+                let equation = equation * field::inv(factor);
+                solved.iter_mut().for_each(|(_, other)| other.eliminate(pivot, &equation));
+                solved.push((pivot, equation));
+            }
+            if solved.len() == unknowns.len() {
+                break;
+            }
+        }
+        solved.retain(|(_, equation)| equation.filter(is_unknown).0.len() == 1);
+        solved.sort_by_key(|(pivot, _)| *pivot);
+        let symbols = solved.iter().filter_map(|(pivot, _)| pivot.symbol()).collect();
+        self.define(solved.into_iter().map(|(pivot, equation)| (pivot, equation + pivot)));
+        symbols
+    }
+
     /// Computes the terms of each sum that pass `select`, and puts the result in their place.
     pub(crate) fn condense(&mut self, batch: &mut Batch, select: impl Fn(&Value) -> bool) {
         let parts = batch.iter_mut().map(|(_, sum)| {

@@ -5,11 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::{Error, Plan, ShardSet, Symbol};
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Request {
     Repair { shard: usize },
     Decode { sources: ShardSet, wanted: ShardSet },
     Symbol { sources: ShardSet, wanted: Symbol },
+    Salvage { lost: Vec<Symbol> },
 }
 
 /// The oldest plan goes first: the patterns of loss change seldom, and a plan is soon made again.
@@ -41,7 +42,7 @@ impl PlanCache {
         }
         let plan = Arc::new(make()?);
         let mut state = self.lock();
-        if state.plans.insert(request, Arc::clone(&plan)).is_none() {
+        if state.plans.insert(request.clone(), Arc::clone(&plan)).is_none() {
             state.oldest_first.push_back(request);
             state.bytes += plan.footprint_bytes();
         }

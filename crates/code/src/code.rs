@@ -90,6 +90,25 @@ impl Code {
         })
     }
 
+    /// The plan that rebuilds every `lost` data symbol that the other symbols determine.
+    ///
+    /// The lost symbols may lie in any number of shards. [`Plan::outputs`] says which come back,
+    /// and may be empty. Where at most r shards have a loss, [`Code::decode_plan`] is quicker.
+    pub fn salvage_plan(&self, lost: &[Symbol]) -> Result<Arc<Plan>, Error> {
+        let alpha = self.geometry().alpha();
+        for &Symbol { shard, position } in lost {
+            self.geometry().check_shard(shard)?;
+            if position >= alpha {
+                return Err(Error::NoSuchSymbol { position, alpha });
+            }
+        }
+        let mut lost = lost.to_vec();
+        lost.sort_unstable();
+        lost.dedup();
+        let request = Request::Salvage { lost: lost.clone() };
+        self.cache.get_or_make(request, || Ok(self.planner.salvage(&self.encoder, &lost)))
+    }
+
     /// Fills in every missing one of the n `shards`, from any k that are there.
     pub fn decode(&self, shards: &mut [Option<Vec<u8>>]) -> Result<(), Error> {
         let geometry = self.geometry();

@@ -1,6 +1,6 @@
 use std::{fmt, ops::Range};
 
-use crate::algebra::Recipe;
+use crate::algebra::{Recipe, Sum};
 use crate::error::{check_count, common_length};
 use crate::kernel::Scratch;
 use crate::program::Program;
@@ -34,6 +34,11 @@ impl Plan {
         kernel: Kernel,
     ) -> Self {
         Plan { program: Program::compile(recipe, &inputs, &outputs), inputs, outputs, kernel }
+    }
+
+    /// One output, by its place among the outputs, as a sum of the inputs.
+    pub(crate) fn sum_of(&self, output: usize) -> Sum {
+        self.program.flatten(output, &self.inputs)
     }
 
     /// The symbols that the plan reads, sorted by shard and position.

@@ -1,6 +1,6 @@
 //! Turns a request into a plan, by the equations of the geometry's kind.
 
-use crate::algebra::Recipe;
+use crate::algebra::{Recipe, Value};
 use crate::base::{self, Layer};
 use crate::layered::Layers;
 use crate::{Error, Geometry, Kernel, Kind, Plan, ShardSet, Symbol};
@@ -59,6 +59,20 @@ impl Planner {
         }
         self.define_parity(&mut recipe, wanted);
         Ok(Plan::new(recipe, self.symbols(sources), self.symbols(wanted), self.kernel))
+    }
+
+    /// Plans the data symbols among the sorted `lost` that all other symbols determine.
+    pub(crate) fn salvage(&self, encoder: &Plan, lost: &[Symbol]) -> Plan {
+        let data = lost.iter().filter(|symbol| symbol.shard < self.geometry.data());
+        let unknowns: Vec<Value> = data.map(|&symbol| symbol.into()).collect();
+        let parities = encoder.outputs().iter().enumerate();
+        let equations = parities
+            .filter(|(_, parity)| lost.binary_search(parity).is_err())
+            .map(|(at, &parity)| encoder.sum_of(at) + Value::from(parity));
+        let mut recipe = Recipe::default();
+        let outputs = recipe.solve_some(equations, &unknowns);
+        let inputs = recipe.inputs();
+        Plan::new(recipe, inputs, outputs, self.kernel)
     }
 
     /// Defines the parity shards among `shards` from the data.

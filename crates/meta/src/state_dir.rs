@@ -18,6 +18,8 @@ use crate::{Error, Result, rows};
 /// A process that was just killed needs a moment to let go of its lock.
 const LOCK_TRIES: u32 = 30;
 const LOCK_PAUSE: Duration = Duration::from_millis(100);
+const TURN_TRIES: u32 = 100;
+const TURN_PAUSE: Duration = Duration::from_millis(10);
 const MOST_READERS: u32 = 1000;
 
 pub struct StateDir {
@@ -98,15 +100,34 @@ impl StateDir {
 
     /// Replaces a note, atomically and durably.
     pub fn save(&self, name: &str, note: &impl Serialize) -> Result<()> {
-        let save = || {
-            let staged = self.path.join(format!("{name}.new"));
-            let mut file = File::create(&staged)?;
-            file.write_all(&envelope::seal(self.volume, name, &rows::encode(note)))?;
-            file.sync_data()?;
-            fs::rename(staged, self.path.join(name))?;
-            File::open(&self.path)?.sync_all()
+        replace(&self.path, self.volume, name, note).map_err(|error| unusable(&self.path, &error))
+    }
+
+    /// Changes a note that the writer and all readers of a state directory share, one at a time.
+    /// `change` gets the note if it is there and intact, and returns another if it should differ.
+    pub fn revise<T: Serialize + DeserializeOwned>(
+        path: &Path,
+        volume: VolumeId,
+        name: &str,
+        change: impl FnOnce(Option<T>) -> Option<T>,
+    ) -> Result<()> {
+        let revise = || {
+            let folder = File::open(path)?;
+            // Not a blocking lock: its holder may have been stopped.
+            for _ in 0..TURN_TRIES {
+                match folder.try_lock() {
+                    Err(TryLockError::WouldBlock) => std::thread::sleep(TURN_PAUSE),
+                    Err(TryLockError::Error(error)) => return Err(error),
+                    Ok(()) => {
+                        let changed = change(Self::peek(path, volume, name));
+                        let saved = changed.map_or(Ok(()), |it| replace(path, volume, name, &it));
+                        return saved.and(folder.unlock());
+                    }
+                }
+            }
+            Err(io::Error::other("another process keeps it locked"))
         };
-        save().map_err(|error| unusable(&self.path, &error))
+        revise().map_err(|error| unusable(path, &error))
     }
 
     pub(crate) fn forget(&self, name: &str) {
@@ -123,6 +144,15 @@ fn read_note<T: DeserializeOwned>(
     let bytes = fs::read(path.join(name)).ok()?;
     let (found, body) = envelope::open(volume, name, &bytes).ok()?;
     postcard::from_bytes(body).ok().filter(|_| found == version)
+}
+
+fn replace(folder: &Path, volume: VolumeId, name: &str, note: &impl Serialize) -> io::Result<()> {
+    let staged = folder.join(format!("{name}.new"));
+    let mut file = File::create(&staged)?;
+    file.write_all(&envelope::seal(volume, name, &rows::encode(note)))?;
+    file.sync_data()?;
+    fs::rename(staged, folder.join(name))?;
+    File::open(folder)?.sync_all()
 }
 
 fn unusable(path: &Path, error: &io::Error) -> Error {

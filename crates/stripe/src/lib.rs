@@ -23,4 +23,7 @@ pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};
 pub use pool::{Doorkeeper, Member, Pool, Room, Seat, Usage};
-pub use stripe::{Cost, Encoded, Encoding, OpenStripe, Rebuilt, SealedStripe, Span, Stripe};
+pub use stripe::{
+    Cost, Encoded, Encoding, Finding, Flaw, Flaws, OpenStripe, Rebuilt, Salvage, SealedStripe,
+    Span, Stripe,
+};

@@ -49,8 +49,8 @@ pub use mendfs_stripe::Location;
 pub use options::{Access, Options};
 pub use reader::ReadAhead;
 pub use report::{
-    BackendState, BackendStatus, FsckReport, GcReport, Health, Inspection, Progress, RepairTotals,
-    ScrubReport, ShardInfo, Space, Status, StripeInfo,
+    BackendState, BackendStatus, FsckReport, GcReport, Health, Inspection, LostRange, Progress,
+    RepairTotals, ScrubReport, ShardInfo, Space, Status, StripeInfo,
 };
 pub use tree::{Attr, Entry, NewNode, Rename, SetAttr, SetXattr, Tx, View};
 pub use volume::Volume;

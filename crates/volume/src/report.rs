@@ -77,7 +77,23 @@ pub struct Status {
     pub commits: u64,
     pub stripes: u64,
     pub degraded_stripes: u64,
+    /// Files with bytes that no backend has any more.
     pub lost_files: Vec<String>,
+    /// Which bytes of them.
+    #[serde(default)]
+    pub lost_ranges: Vec<LostRange>,
+    /// Other files that cannot be read in full until backends return, or serve their shards again.
+    #[serde(default)]
+    pub unavailable_files: Vec<String>,
+    /// Shards that cannot be read, and are not known to be damaged.
+    #[serde(default)]
+    pub unchecked_shards: u64,
+    /// Copies of labels, claims, journal records and checkpoints that are missing or corrupt.
+    #[serde(default)]
+    pub missing_metadata: u64,
+    /// Contradictions that the last `fsck` found in the metadata.
+    #[serde(default)]
+    pub inconsistencies: u64,
     pub backends: Vec<BackendStatus>,
     pub repair: Option<Progress>,
     /// Since the volume was opened.
@@ -95,17 +111,34 @@ pub struct BackendStatus {
     pub member_name: Option<String>,
     pub url: String,
     pub state: BackendState,
+    /// Why it is offline, in one word.
+    #[serde(default)]
+    pub reason: Option<String>,
     pub detail: Option<String>,
     pub stored_bytes: u64,
     pub capacity_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
     pub missing_shards: u64,
+    /// Shards that cannot be read from it. `detail` has the cause.
+    #[serde(default)]
+    pub unchecked_shards: u64,
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
     pub requests: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
+}
+
+/// Bytes of a file that are lost.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LostRange {
+    pub path: String,
+    pub offset: u64,
+    pub bytes: u64,
+    /// No data of the file is left, in this range or any other.
+    pub whole_file: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -148,6 +181,16 @@ pub struct ScrubReport {
     pub repaired_metadata: u64,
     pub degraded_stripes: u64,
     pub lost_files: Vec<String>,
+    #[serde(default)]
+    pub lost_ranges: Vec<LostRange>,
+    #[serde(default)]
+    pub unavailable_files: Vec<String>,
+    /// Shards that could not be read.
+    #[serde(default)]
+    pub unchecked_shards: u64,
+    /// Why, in a line for each backend.
+    #[serde(default)]
+    pub unchecked_causes: Vec<String>,
     pub health: Health,
 }
 
@@ -155,6 +198,16 @@ pub struct ScrubReport {
 pub struct FsckReport {
     pub problems: Vec<String>,
     pub lost_files: Vec<String>,
+    #[serde(default)]
+    pub lost_ranges: Vec<LostRange>,
+    #[serde(default)]
+    pub unavailable_files: Vec<String>,
+    /// Shards that could not be read.
+    #[serde(default)]
+    pub unchecked_shards: u64,
+    /// Why, in a line for each backend.
+    #[serde(default)]
+    pub unchecked_causes: Vec<String>,
     /// Readable, but with a shard missing or corrupt.
     pub damaged_files: Vec<String>,
     pub files: u64,

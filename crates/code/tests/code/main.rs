@@ -5,5 +5,6 @@
 mod memory;
 mod refusals;
 mod round_trips;
+mod salvage;
 mod stripe;
 mod vectors;

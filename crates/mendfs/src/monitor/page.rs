@@ -49,6 +49,10 @@ pub fn render(overview: &Overview, chart: &Chart) -> String {
         element("header", &health, banner),
         section("What to do next", steps),
         section("Lost files", overview.lost_files().iter().map(|file| text("p", "file", file))),
+        section(
+            "Unavailable files",
+            overview.unavailable_files().iter().map(|file| text("p", "file", file)),
+        ),
         section("Volume", [element("dl", "", facts)]),
         section("Backends", std::iter::once(backends(overview)).chain(details)),
         section("Repair", [drawing, reads(&status.repaired)]),

@@ -6,10 +6,11 @@ use mendfs_config::Config;
 use mendfs_volume::{BackendState, Health, Status};
 use serde::Serialize;
 
-use super::words::{is_out_of_reach, names};
+use super::mending;
+use super::words::names;
 
 /// A bare word, which `replace` refuses, so advice that is pasted as it stands does no harm.
-const PLACEHOLDER: &str = "NEW_URL";
+pub(super) const PLACEHOLDER: &str = "NEW_URL";
 /// Less than one part in this many is free.
 const NEARLY_FULL: u64 = 50;
 
@@ -56,30 +57,13 @@ pub struct Step {
 
 /// The most urgent comes first.
 pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
-    let mut steps = Vec::new();
+    let mut steps = mending::restoring(status, invocation);
     let mut advise = |why: &str, words: &[&str], operands: &[&str]| {
         steps.push(Step { why: why.to_owned(), command: invocation.command_on(words, operands) });
     };
     let offline = names(status, BackendState::Offline);
     let idle = status.repair.is_none();
 
-    if is_out_of_reach(status) {
-        let why = "Bring offline backends back: too few are left to rebuild the others from. To \
-                   see what ails them:";
-        advise(why, &["doctor"], &[]);
-    } else {
-        for name in &offline {
-            let why = format!(
-                "Bring {name} back, and a mount catches it up by itself. If it is gone for good, \
-                 put an empty folder or bucket in its place, and name that for {PLACEHOLDER}:"
-            );
-            advise(&why, &["replace"], &[name, PLACEHOLDER]);
-        }
-    }
-    if status.health == Health::DataLost {
-        let why = "Delete the lost files, or restore them from a backup. Then check the rest:";
-        advise(why, &["fsck"], &[]);
-    }
     let full = names(status, BackendState::Full);
     if !full.is_empty() || status.space.free_bytes < status.space.total_bytes / NEARLY_FULL {
         advise(
@@ -110,15 +94,6 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
         );
         advise(&why, &["add"], &[&backend.name, &backend.url]);
     }
-    let mendable = (status.backends.iter())
-        .any(|backend| backend.missing_shards > 0 && backend.state == BackendState::Online);
-    let unexplained = status.health == Health::Degraded
-        && offline.is_empty()
-        && full.is_empty()
-        && slow.is_empty();
-    if idle && (mendable || unexplained) && status.health != Health::DataLost {
-        advise("A mount mends what is missing at its next scrub. To do it now:", &["scrub"], &[]);
-    }
     if status.health == Health::ReadOnly && offline.is_empty() && full.is_empty() {
         if let Some(dir) = mount_point {
             advise("If another host has taken the volume, unmount it here:", &["umount"], &[dir]);
@@ -128,5 +103,6 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
             advise(why, &["scrub", "--force"], &[]);
         }
     }
+    steps.extend(mending::giving_up(status, mount_point, invocation));
     steps
 }

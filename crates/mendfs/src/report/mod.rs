@@ -2,6 +2,7 @@
 
 mod advice;
 mod creation;
+mod mending;
 mod overview;
 mod results;
 mod screen;

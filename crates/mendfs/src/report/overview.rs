@@ -9,6 +9,7 @@ use super::words::{self, bytes, count};
 use crate::control::StatusReply;
 
 const MOST_FILES_SHOWN: usize = 20;
+const MOST_RANGES_SHOWN: usize = 4;
 
 #[derive(Serialize)]
 pub struct Overview {
@@ -103,11 +104,20 @@ impl Overview {
     }
 
     pub fn lost_files(&self) -> Vec<String> {
-        let lost = &self.status.lost_files;
-        let mut shown: Vec<_> = lost.iter().take(MOST_FILES_SHOWN).cloned().collect();
-        if lost.len() > shown.len() {
-            shown.push(format!("and {} more, which fsck lists", lost.len() - shown.len()));
-        }
-        shown
+        let Status { lost_files, lost_ranges, .. } = &self.status;
+        first_few(lost_files, |path| words::loss(path, lost_ranges, MOST_RANGES_SHOWN))
     }
+
+    pub fn unavailable_files(&self) -> Vec<String> {
+        first_few(&self.status.unavailable_files, str::to_owned)
+    }
+}
+
+fn first_few(paths: &[String], describe: impl Fn(&str) -> String) -> Vec<String> {
+    let mut shown: Vec<_> =
+        paths.iter().take(MOST_FILES_SHOWN).map(|path| describe(path)).collect();
+    if paths.len() > shown.len() {
+        shown.push(format!("and {} more, which fsck lists", paths.len() - shown.len()));
+    }
+    shown
 }

@@ -1,6 +1,6 @@
 //! What each verb says when it is done.
 
-use mendfs_volume::{FsckReport, GcReport, Health, Inspection, ScrubReport};
+use mendfs_volume::{FsckReport, GcReport, Health, Inspection, LostRange, ScrubReport};
 
 use super::advice::Invocation;
 use super::table::Table;
@@ -23,12 +23,13 @@ pub fn scrub(report: &ScrubReport, invocation: &Invocation) -> Vec<String> {
     }
     if report.degraded_stripes > 0 {
         lines.push(format!(
-            "Shards are still missing from {}.",
+            "Shards are still missing from, or unreadable in, {}.",
             count(report.degraded_stripes, "stripe")
         ));
     }
-    lines.extend(report.lost_files.iter().map(|file| format!("lost: {file}")));
-    lines.push(verdict(report.health, invocation));
+    lines.extend(unchecked(report.unchecked_shards, &report.unchecked_causes));
+    lines.extend(unreadable(&report.lost_files, &report.lost_ranges, &report.unavailable_files));
+    lines.push(verdict(report.health, &report.lost_files, invocation));
     lines
 }
 
@@ -38,32 +39,41 @@ pub fn removal(name: &str, report: &ScrubReport) -> Vec<String> {
 }
 
 pub fn fsck(report: &FsckReport, invocation: &Invocation) -> Vec<String> {
-    let kinds = [
-        ("problem", &report.problems),
-        ("damaged but readable", &report.damaged_files),
-        ("lost", &report.lost_files),
-    ];
+    let kinds = [("problem", &report.problems), ("damaged but readable", &report.damaged_files)];
     let mut lines = Vec::new();
     for (kind, items) in kinds {
         lines.extend(items.iter().map(|item| format!("{kind}: {item}")));
     }
+    lines.extend(unchecked(report.unchecked_shards, &report.unchecked_causes));
+    lines.extend(unreadable(&report.lost_files, &report.lost_ranges, &report.unavailable_files));
     let (files, stripes) = (count(report.files, "file"), count(report.stripes, "stripe"));
     lines.push(format!(
         "Checked {files} and {stripes}: {}.",
         count(report.problems.len() as u64, "problem")
     ));
-    lines.push(match report.health {
-        Health::Healthy => verdict(report.health, invocation),
-        _ => format!("To mend what can be mended: {}", invocation.command(&["scrub", "--deep"])),
-    });
+    if report.health != Health::Healthy {
+        lines.push(format!("To mend what can be mended: {}", invocation.command(&["scrub"])));
+    }
+    lines.push(verdict(report.health, &report.lost_files, invocation));
     lines
 }
 
-fn verdict(health: Health, invocation: &Invocation) -> String {
+fn unchecked(shards: u64, causes: &[String]) -> Vec<String> {
+    let sum = (shards > 0).then(|| format!("{} could not be read:", count(shards, "shard")));
+    sum.into_iter().chain(causes.iter().map(|cause| format!("  {cause}"))).collect()
+}
+
+fn unreadable(lost: &[String], ranges: &[LostRange], unavailable: &[String]) -> Vec<String> {
+    let lost = lost.iter().map(|path| format!("lost: {}", words::loss(path, ranges, usize::MAX)));
+    lost.chain(unavailable.iter().map(|path| format!("unavailable: {path}"))).collect()
+}
+
+fn verdict(health: Health, lost_files: &[String], invocation: &Invocation) -> String {
     let state = match health {
         Health::Healthy => return "The volume is healthy.".to_owned(),
+        Health::DataLost if lost_files.is_empty() => "Files are unavailable".to_owned(),
         Health::DataLost => "Data is lost".to_owned(),
-        other => format!("The volume is still {other}"),
+        other => format!("The volume is {other}"),
     };
     format!("{state}; see `{}`.", invocation.command(&["status"]))
 }

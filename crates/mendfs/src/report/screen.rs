@@ -40,6 +40,7 @@ pub fn screen(overview: &Overview) -> Vec<Line> {
     let counts = status.backends.iter().filter_map(error_counts);
     section("errors:", items(overview.details().into_iter().chain(counts).collect()));
     section("lost files:", items(overview.lost_files()));
+    section("unavailable files:", items(overview.unavailable_files()));
     let steps =
         overview.next.iter().flat_map(|step| [wrap("  ", &step.why), command(&step.command)]);
     section("next:", steps.flatten().collect());

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use mendfs_volume::{BackendState, Health, Progress, RepairTotals, Status};
+use mendfs_volume::{BackendState, Health, LostRange, Progress, RepairTotals, Status};
 
 pub fn bytes(bytes: u64) -> String {
     indicatif::BinaryBytes(bytes).to_string()
@@ -63,8 +63,13 @@ pub fn health(status: &Status) -> String {
 /// Why the health is what it is, and how much more the volume can take.
 pub fn diagnosis(status: &Status) -> String {
     let mut facts = Vec::new();
+    let files = |paths: &[String]| count(paths.len() as u64, "file");
     if !status.lost_files.is_empty() {
-        facts.push(format!("{} cannot be read", count(status.lost_files.len() as u64, "file")));
+        facts.push(format!("data is lost from {}", files(&status.lost_files)));
+    }
+    if !status.unavailable_files.is_empty() {
+        let waiting = files(&status.unavailable_files);
+        facts.push(format!("{waiting} unavailable until backends return"));
     }
     for state in [BackendState::Offline, BackendState::Full, BackendState::Slow] {
         match names(status, state).as_slice() {
@@ -75,12 +80,19 @@ pub fn diagnosis(status: &Status) -> String {
     }
     if status.degraded_stripes > 0 {
         let stripes = count(status.stripes, "stripe");
-        facts.push(format!("shards are missing from {} of {stripes}", status.degraded_stripes));
+        let is_damaged = status.backends.iter().any(|backend| backend.missing_shards > 0);
+        let what = if is_damaged { "are missing from" } else { "cannot be read in" };
+        facts.push(format!("shards {what} {} of {stripes}", status.degraded_stripes));
+    }
+    if status.missing_metadata > 0 {
+        let objects = count(status.missing_metadata, "metadata object");
+        facts.push(format!("{objects} missing or corrupt"));
+    }
+    if status.inconsistencies > 0 {
+        facts
+            .push(format!("fsck found {} in the metadata", count(status.inconsistencies, "fault")));
     }
     match (status.health, status.may_fail) {
-        _ if is_out_of_reach(status) => {
-            facts.push("files cannot be read until backends return".to_owned());
-        }
         (Health::DataLost, _) => {}
         (_, 0) => facts.push("no further backend may fail".to_owned()),
         (Health::Healthy, spare) => {
@@ -91,9 +103,20 @@ pub fn diagnosis(status: &Status) -> String {
     facts.join("; ")
 }
 
-/// More backends are offline than the code can make up for.
-pub fn is_out_of_reach(status: &Status) -> bool {
-    names(status, BackendState::Offline).len() > status.parity
+/// A file, and which of its bytes are lost. `ranges` are sorted by path.
+pub fn loss(path: &str, ranges: &[LostRange], most_ranges: usize) -> String {
+    let ranges = &ranges[ranges.partition_point(|range| range.path.as_str() < path)..];
+    let ranges = &ranges[..ranges.partition_point(|range| range.path == path)];
+    let span = |range: &LostRange| format!("{}-{}", range.offset, range.offset + range.bytes - 1);
+    let mut shown: Vec<_> = ranges.iter().take(most_ranges).map(span).collect();
+    if ranges.len() > shown.len() {
+        shown.push(format!("and {} more, which fsck lists", ranges.len() - shown.len()));
+    }
+    match ranges.first() {
+        None => path.to_owned(),
+        Some(range) if range.whole_file => format!("{path} (all of it)"),
+        Some(_) => format!("{path} (bytes {})", shown.join(", ")),
+    }
 }
 
 pub fn names(status: &Status, state: BackendState) -> Vec<&str> {

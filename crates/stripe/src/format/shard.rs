@@ -64,8 +64,25 @@ impl Layout {
         self.payload_bytes + self.symbol_blocks() * SUM_BYTES
     }
 
-    fn symbol_blocks(&self) -> usize {
+    pub(crate) fn symbol_blocks(&self) -> usize {
         self.payload_bytes.div_ceil(PAYLOAD_BYTES)
+    }
+
+    pub(crate) fn shard_blocks(&self) -> usize {
+        self.alpha * self.symbol_blocks()
+    }
+
+    /// Where the block with this number lies in a shard.
+    pub(crate) fn block(&self, number: usize) -> Range<usize> {
+        let (symbol, column) = (number / self.symbol_blocks(), number % self.symbol_blocks());
+        self.block_at(symbol * self.symbol_bytes() + column * BLOCK_BYTES).1
+    }
+
+    /// The range of the stripe's data that a block of a data shard holds.
+    pub(crate) fn data_of(&self, shard: usize, number: usize) -> Range<usize> {
+        let (symbol, column) = (number / self.symbol_blocks(), number % self.symbol_blocks());
+        let start = (shard * self.alpha + symbol) * self.payload_bytes + column * PAYLOAD_BYTES;
+        start..start + self.block(number).len() - SUM_BYTES
     }
 
     /// The number and the extent of the block that holds a stored offset.
@@ -77,7 +94,10 @@ impl Layout {
     }
 
     /// The blocks of a stored range that starts and ends on block bounds.
-    fn blocks(self, stored: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+    pub(crate) fn blocks(
+        self,
+        stored: Range<usize>,
+    ) -> impl Iterator<Item = (usize, Range<usize>)> {
         let first = Some(self.block_at(stored.start));
         std::iter::successors(first, move |(_, block)| Some(self.block_at(block.end)))
             .take_while(move |(_, block)| block.end <= stored.end)

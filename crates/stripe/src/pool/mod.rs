@@ -11,7 +11,7 @@ mod probe;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use mendfs_code::{Code, Geometry, ShardSet};
+use mendfs_code::{Code, Geometry};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -24,8 +24,8 @@ use crate::bell::Bell;
 use crate::format::Label;
 use crate::stripe::Pace;
 use crate::{
-    Backend, BackendId, Error, Fault, Location, Outage, Outcome, Reason, Result, Slot, StripeId,
-    VolumeId,
+    Backend, BackendId, Error, Fault, Flaws, Location, Outage, Outcome, Reason, Result, Slot,
+    StripeId, VolumeId,
 };
 
 /// Reports beyond this are dropped. The next scrub finds the same damage.
@@ -89,7 +89,7 @@ pub struct Pool {
     door: Mutex<Door>,
     changes: Bell,
     /// Damage that reads have met, for the scrubber.
-    reports: Mutex<BTreeMap<StripeId, ShardSet>>,
+    reports: Mutex<BTreeMap<StripeId, Flaws>>,
     reported: Notify,
     pub(crate) pace: Pace,
 }
@@ -262,11 +262,10 @@ impl Pool {
         seats
     }
 
-    pub(crate) fn report(&self, stripe: StripeId, shards: ShardSet) {
+    pub(crate) fn report(&self, stripe: StripeId, flaws: &Flaws) {
         let mut reports = self.reports.lock();
-        if reports.len() < MOST_REPORTS {
-            let known = reports.entry(stripe).or_default();
-            *known = *known | shards;
+        if !flaws.is_empty() && reports.len() < MOST_REPORTS {
+            reports.entry(stripe).or_default().merge(flaws);
             self.reported.notify_one();
         }
     }
@@ -276,8 +275,8 @@ impl Pool {
         self.reported.notified().await;
     }
 
-    /// The shards that reads have found missing or corrupt since the last call.
-    pub fn take_reports(&self) -> BTreeMap<StripeId, ShardSet> {
+    /// The flaws that reads have met since the last call.
+    pub fn take_reports(&self) -> BTreeMap<StripeId, Flaws> {
         std::mem::take(&mut self.reports.lock())
     }
 }

@@ -13,7 +13,7 @@ use futures::stream::FuturesUnordered;
 use mendfs_code::{Plan, ShardSet};
 use tokio::time::{Instant, sleep_until};
 
-use super::{Run, Span, Stripe, outside};
+use super::{Flaws, Run, Span, Stripe, outside};
 use crate::buffer::Buffer;
 use crate::format::Checker;
 use crate::{Backend, Error, Fault, Pool, Result};
@@ -132,14 +132,14 @@ pub(super) struct Gather<'a> {
     checker: Checker,
     /// Whether to start another recipe beside one that is late. It buys time with bytes.
     hedge: bool,
-    /// Shards found missing or corrupt.
-    pub damaged: ShardSet,
+    /// Of shards that failed while their backends went on serving.
+    pub flaws: Flaws,
     pub cost: Cost,
 }
 
 impl<'a> Gather<'a> {
     pub(super) fn new(pool: &'a Pool, stripe: &'a Stripe, checker: Checker, hedge: bool) -> Self {
-        Self { pool, stripe, checker, hedge, damaged: ShardSet::EMPTY, cost: Cost::default() }
+        Self { pool, stripe, checker, hedge, flaws: Flaws::default(), cost: Cost::default() }
     }
 
     /// Fetches until some recipe has all that it needs. `doubtful` shards are a last resort.
@@ -213,7 +213,7 @@ impl<'a> Gather<'a> {
                 }
             }
             if !possible || running.is_empty() {
-                let damaged = self.damaged.len();
+                let damaged = (self.flaws.shards() - self.flaws.withheld()).len();
                 let away = backends.len() - usable.len() - damaged;
                 return Err(Error::Unreadable { stripe: stripe.id, damaged, away });
             }
@@ -236,8 +236,9 @@ impl<'a> Gather<'a> {
                 Err((fault, wasted_bytes)) => {
                     self.cost.bytes += wasted_bytes as u64;
                     usable = usable.without(request.shard);
-                    if matches!(fault, Fault::Missing | Fault::Corrupt) {
-                        self.damaged = self.damaged.with(request.shard);
+                    let serves = backends[request.shard].as_ref().is_some_and(|b| b.is_readable());
+                    if fault.is_damage() || serves {
+                        self.flaws.add(request.shard, fault.into());
                     }
                 }
             }

@@ -1,10 +1,12 @@
 //! A stripe's life: filled in memory, encoded, put, read in ranges, and rebuilt.
 
 mod fill;
+mod flaw;
 mod gather;
 mod put;
 mod read;
 mod rebuild;
+mod salvage;
 
 use std::ops::Range;
 
@@ -13,10 +15,12 @@ use mendfs_code::Geometry;
 use serde::{Deserialize, Serialize};
 
 pub use self::fill::{OpenStripe, SealedStripe};
+pub use self::flaw::{Flaw, Flaws};
 pub use self::gather::Cost;
 pub(crate) use self::gather::Pace;
 pub use self::put::Encoded;
-pub use self::rebuild::Rebuilt;
+pub use self::rebuild::{Finding, Rebuilt};
+pub use self::salvage::Salvage;
 use crate::format::{Checker, Key, Layout, shape};
 use crate::{Error, Pool, Result, Slot, StripeId};
 

@@ -5,9 +5,9 @@ use std::ops::Range;
 use mendfs_code::{Code, ShardSet, Symbol};
 
 use super::gather::{Gather, Recipe, Step};
-use super::{Run, Span, Stripe, outside};
+use super::{Flaw, Run, Span, Stripe, outside};
 use crate::format::Layout;
-use crate::{Pool, Result};
+use crate::{Error, Pool, Result};
 
 impl Pool {
     /// Reads the blocks that cover `data`, going round shards that are known to be `damaged`.
@@ -26,10 +26,16 @@ impl Pool {
         let code = self.code(stripe.geometry);
         let planner = |usable| Self::read_recipe(&code, checker.layout, data.clone(), usable);
         let gathered = gather.run(damaged, planner).await;
-        if !(gather.damaged - damaged).is_empty() {
-            self.report(stripe.id, gather.damaged);
+        if !(gather.flaws.shards() - damaged).is_empty() || gathered.is_err() {
+            self.report(stripe.id, &gather.flaws);
         }
-        let (recipe, mut span) = gathered?;
+        let partly_good = gather.flaws.such_as(|flaw| matches!(flaw, Flaw::Corrupt { .. }));
+        let (recipe, mut span) = match gathered {
+            Err(Error::Unreadable { .. }) if !partly_good.is_empty() => {
+                return Box::pin(self.salvage_range(stripe, data)).await;
+            }
+            gathered => gathered?,
+        };
         for step in &recipe.steps {
             for (shard, start, buffer) in step.run(&span)? {
                 span.runs.push(Run { shard, start, bytes: buffer.freeze() });

@@ -3,20 +3,77 @@
 use bytes::Bytes;
 use mendfs_code::ShardSet;
 
-use super::Stripe;
 use super::gather::{Cost, Gather, Recipe, Step};
+use super::{Flaw, Flaws, Stripe};
+use crate::buffer::Buffer;
+use crate::format::Checker;
 use crate::{Error, Fault, Pool, Result};
 
 /// What came of a rebuild. It has a cost and findings even if it failed.
 pub struct Rebuilt {
     /// Each shard with its index: the very bytes that were lost.
     pub shards: Result<Vec<(usize, Bytes)>>,
-    /// Helpers that turned out to be missing or corrupt.
-    pub damaged: ShardSet,
+    /// Of the helpers.
+    pub flaws: Flaws,
     pub cost: Cost,
 }
 
+/// What reading a whole shard showed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finding {
+    Whole,
+    Flawed(Flaw),
+    /// Its backend cannot be read, so nothing was learned.
+    Away,
+}
+
+impl Stripe {
+    /// Stamps a rebuilt shard, and lets it out only if it is the one in the record.
+    pub(super) fn finish(
+        &self,
+        checker: &Checker,
+        shard: usize,
+        mut buffer: Buffer,
+    ) -> Result<(usize, Bytes)> {
+        checker.stamp(shard, &mut buffer);
+        if checker.shard_sum(&buffer) != self.sums[shard] {
+            let why =
+                format!("rebuilt shard {shard} of stripe {} does not match its record", self.id);
+            return Err(Error::Inconsistent(why));
+        }
+        Ok((shard, buffer.freeze()))
+    }
+}
+
 impl Pool {
+    pub async fn check_shard(&self, stripe: &Stripe, shard: usize) -> Finding {
+        let Err(fault) = self.read_shard(stripe, shard).await else { return Finding::Whole };
+        let backend = stripe.slots.get(shard).and_then(|slot| self.backend(*slot));
+        let serves = backend.is_some_and(|backend| backend.is_readable());
+        if fault.is_damage() || serves { Finding::Flawed(fault.into()) } else { Finding::Away }
+    }
+
+    /// Reads one block to see whether a flaw has gone, as when a shard is put back by hand.
+    /// Only [`Pool::check_shard`] can say that it has.
+    pub async fn may_have_healed(&self, stripe: &Stripe, shard: usize, flaw: &Flaw) -> bool {
+        let backend = stripe.slots.get(shard).and_then(|slot| self.backend(*slot));
+        let (Ok(checker), Some(backend)) = (self.checker(stripe), backend) else { return false };
+        let number = match flaw {
+            Flaw::Corrupt { blocks, .. } => blocks.first().copied(),
+            Flaw::Missing | Flaw::Withheld(_) => Some(0),
+        };
+        let Some(number) = number.filter(|_| backend.is_readable()) else { return false };
+        let block = checker.layout.block(number);
+        let read = backend.get_range(stripe.key(shard), block.clone()).await;
+        match flaw {
+            Flaw::Corrupt { .. } => {
+                read.is_ok_and(|read| checker.verify(shard, block.start, &read))
+            }
+            Flaw::Missing => matches!(read, Ok(_) | Err(Fault::Corrupt)),
+            Flaw::Withheld(_) => read.err().is_none_or(|fault| fault.is_damage()),
+        }
+    }
+
     /// Reads a whole shard and checks every byte, and the length, against the stripe's record.
     pub async fn read_shard(&self, stripe: &Stripe, shard: usize) -> Result<Bytes, Fault> {
         let away = |why: String| Fault::Unreachable(why);
@@ -56,7 +113,13 @@ impl Pool {
     ) -> Rebuilt {
         let checker = match self.checker(stripe) {
             Ok(checker) => checker,
-            Err(error) => return Rebuilt { shards: Err(error), damaged, cost: Cost::default() },
+            Err(error) => {
+                return Rebuilt {
+                    shards: Err(error),
+                    flaws: Flaws::default(),
+                    cost: Cost::default(),
+                };
+            }
         };
         let planner = |usable: ShardSet| {
             let helpers = usable - wanted - damaged;
@@ -72,19 +135,12 @@ impl Pool {
         let shards = gather.run(ShardSet::EMPTY, planner).await.and_then(|(recipe, fetched)| {
             let mut shards = Vec::new();
             for step in &recipe.steps {
-                for (shard, _, mut buffer) in step.run(&fetched)? {
-                    checker.stamp(shard, &mut buffer);
-                    if checker.shard_sum(&buffer) != stripe.sums[shard] {
-                        return Err(Error::Inconsistent(format!(
-                            "rebuilt shard {shard} of stripe {} does not match its record",
-                            stripe.id
-                        )));
-                    }
-                    shards.push((shard, buffer.freeze()));
+                for (shard, _, buffer) in step.run(&fetched)? {
+                    shards.push(stripe.finish(&checker, shard, buffer)?);
                 }
             }
             Ok(shards)
         });
-        Rebuilt { shards, damaged: gather.damaged, cost: gather.cost }
+        Rebuilt { shards, flaws: gather.flaws, cost: gather.cost }
     }
 }

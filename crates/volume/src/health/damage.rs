@@ -1,88 +1,90 @@
-//! The shards that are known to be missing or corrupt.
-//!
-//! A shard on an offline backend is neither. Nothing is known of it, and it is not listed here.
+//! Writing to the record, and asking it about one stripe.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::ops::Range;
 
-use mendfs_stripe::{ShardSet, Slot, Stripe, StripeId};
+use mendfs_meta::rows::Ino;
+use mendfs_stripe::{Flaw, Flaws, Salvage, ShardSet, Slot, Stripe, StripeId};
 use parking_lot::MutexGuard;
 
 use super::HealthRecord;
+use super::record::{Harm, Record, Rows};
 use crate::Result;
 use crate::log::Pinned;
 
-pub(super) type Damage = BTreeMap<StripeId, Harm>;
-
-#[derive(Clone, Debug, Default)]
-pub(super) struct Harm {
-    /// Not listed, or listed with the wrong size. The next listing may clear it.
-    pub missing: ShardSet,
-    /// Failed a read. Only a repair or a good read clears it.
-    pub unreadable: ShardSet,
-    pub slots: Vec<Slot>,
-}
-
-impl Harm {
-    pub(super) fn shards(&self) -> ShardSet {
-        self.missing | self.unreadable
-    }
-}
-
-fn update(damage: &mut Damage, stripe: &Stripe, change: impl FnOnce(&mut Harm)) {
-    let mut harm = damage.remove(&stripe.id).unwrap_or_default();
-    change(&mut harm);
-    if !harm.shards().is_empty() {
-        damage.insert(stripe.id, Harm { slots: stripe.slots.clone(), ..harm });
-    }
+fn note_missing(harm: &mut Harm, shards: ShardSet) {
+    shards.iter().for_each(|shard| harm.note_listed(shard, Some(Flaw::Missing)));
 }
 
 impl HealthRecord {
-    /// Do not take the log's lock while holding this.
-    pub(super) fn damage(&self) -> MutexGuard<'_, Damage> {
-        let mut damage = self.damage.lock();
+    /// With the shards that the log could not store.
+    pub(super) fn record(&self) -> MutexGuard<'_, Record> {
+        let mut record = self.record.lock();
         for (stripe, shards) in self.log.leftovers().take_unstored() {
-            update(&mut damage, &stripe, |harm| harm.missing = shards);
+            record.update(&stripe, |harm| note_missing(harm, shards));
         }
-        damage
+        record
     }
 
-    pub(super) fn update(&self, stripe: &Stripe, change: impl FnOnce(&mut Harm)) {
-        update(&mut self.damage(), stripe, change);
-    }
-
+    /// The shards that have any flaw.
     pub(crate) fn damaged(&self, id: StripeId) -> ShardSet {
-        self.damage().get(&id).map(Harm::shards).unwrap_or_default()
+        self.record().harms().get(&id).map(Harm::shards).unwrap_or_default()
+    }
+
+    pub(crate) fn flaws(&self, stripe: &Stripe) -> Flaws {
+        self.record().flaws(stripe)
     }
 
     pub(crate) fn damaged_stripes(&self) -> Vec<StripeId> {
-        self.damage().keys().copied().collect()
+        self.record().harms().keys().copied().collect()
+    }
+
+    pub(crate) fn lacks_metadata(&self) -> bool {
+        self.record().copies().lacking > 0
     }
 
     pub(crate) fn note_missing(&self, stripe: &Stripe, shards: ShardSet) {
-        self.update(stripe, |harm| harm.missing = harm.missing | shards);
+        self.record().update(stripe, |harm| note_missing(harm, shards));
     }
 
-    pub(crate) fn note_unreadable(&self, stripe: &Stripe, shards: ShardSet) {
-        self.update(stripe, |harm| harm.unreadable = harm.unreadable | shards);
+    /// What a read met. Returns whether any of it was new.
+    pub(crate) fn note_flaws(&self, stripe: &Stripe, flaws: &Flaws) -> bool {
+        let note = |harm: &mut Harm| flaws.iter().for_each(|(i, it)| harm.note_read(i, it.clone()));
+        self.record().update(stripe, note)
     }
 
     /// These shards were read and found right, or were just written.
     pub(crate) fn note_whole(&self, stripe: &Stripe, shards: ShardSet) {
-        self.update(stripe, |harm| {
-            (harm.missing, harm.unreadable) = (harm.missing - shards, harm.unreadable - shards);
-        });
+        let mut record = self.record();
+        record.update(stripe, |harm| harm.clear(shards));
+        record.note_written(stripe.id);
     }
 
+    /// What reading every block of a stripe showed.
+    pub(crate) fn note_salvage(&self, stripe: &Stripe, salvage: &Salvage) {
+        let flaws = salvage.flaws();
+        self.note_flaws(stripe, &flaws);
+        let whole = ShardSet::all(stripe.slots.len()) - flaws.shards() - salvage.away();
+        self.note_whole(stripe, whole);
+    }
+
+    /// What a check of all rows found.
+    pub(crate) fn note_rows(&self, inconsistencies: u64, broken: BTreeSet<Ino>) {
+        self.record().set_rows(Rows { inconsistencies, broken });
+    }
+
+    /// Only the writer knows that a stripe is dead. A follower may merely not know it yet.
     pub(crate) fn forget(&self, id: StripeId) {
-        self.damage().remove(&id);
+        if self.log.is_writer() {
+            self.record().set(id, None);
+        }
     }
 
-    /// Notes the damage that reads have met, and returns those stripes.
+    /// Notes the flaws that reads have met, and returns the stripes of those that are new.
     pub(crate) fn take_reports(&self) -> Result<Vec<StripeId>> {
         let mut ids = Vec::new();
-        for (id, shards) in self.pool.take_reports() {
-            if let Some(stripe) = self.live_stripe(id)? {
-                self.note_unreadable(&stripe, shards);
+        for (id, flaws) in self.pool.take_reports() {
+            if self.live_stripe(id)?.is_some_and(|stripe| self.note_flaws(&stripe, &flaws)) {
                 ids.push(id);
             }
         }
@@ -101,9 +103,15 @@ impl HealthRecord {
         Ok(stripe)
     }
 
-    /// The shards whose backends are offline.
+    /// The shards whose backends cannot be read.
     pub(crate) fn away(&self, slots: &[Slot]) -> ShardSet {
-        let online = |slot| self.pool.backend(slot).is_some_and(|backend| backend.is_online());
-        (0..slots.len()).filter(|&shard| !online(slots[shard])).collect()
+        let serves = |slot| self.pool.backend(slot).is_some_and(|backend| backend.is_readable());
+        (0..slots.len()).filter(|&shard| !serves(slots[shard])).collect()
+    }
+
+    /// The ranges of a stripe's data that, for all that is known, cannot be read now.
+    pub(crate) fn beyond_reach(&self, stripe: &Stripe) -> Vec<Range<usize>> {
+        let flaws = self.flaws(stripe);
+        self.pool.beyond_reach(stripe, &flaws, self.away(&stripe.slots) | flaws.withheld())
     }
 }

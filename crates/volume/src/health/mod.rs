@@ -1,75 +1,84 @@
 //! The one record of what is damaged, and the verdict drawn from it.
+//!
+//! Listings, reads, repairs, scrubs and `fsck` all write to the record, and every report is drawn
+//! from it, so they cannot disagree. A flaw leaves it only when the shard has been read and found
+//! right, has been written anew, or belongs to no file any more.
 
 mod damage;
+mod deep;
 mod notes;
 mod paths;
+mod record;
 mod status;
 mod survey;
+mod verdict;
 
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use mendfs_stripe::Pool;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use self::damage::Damage;
-use self::notes::Scrubs;
-pub(crate) use self::notes::unix_now;
-use self::paths::Named;
+use self::deep::Scrubs;
+use self::record::Record;
+pub(crate) use self::status::Unchecked;
+use self::verdict::Drawn;
 use crate::log::Log;
 use crate::options::Limits;
-use crate::{Access, Options, Result};
+use crate::tasks::Tasks;
+use crate::{Access, Options};
 
 pub(crate) struct HealthRecord {
     pool: Arc<Pool>,
     log: Arc<Log>,
     access: Access,
+    state_dir: PathBuf,
     write_quorum: usize,
-    damage: Mutex<Damage>,
+    /// Never take the log's lock while holding this.
+    record: Mutex<Record>,
+    /// The latest verdict. It is taken before the other locks.
+    drawn: Mutex<Option<Drawn>>,
+    scrubs: Mutex<Scrubs>,
     /// Damage has been recorded that the scrubber has not seen.
     news: Notify,
-    scrubs: Mutex<Scrubs>,
-    /// Copies of metadata that the last audit left missing or corrupt.
-    unmended_metadata: AtomicU64,
     /// Checksum errors, over all backends, as of the last audit.
     audited_errors: AtomicU64,
-    lost_names: Mutex<Named>,
+    saving_fails: AtomicBool,
 }
 
 impl HealthRecord {
-    /// Takes up what the state directory remembers.
-    pub(crate) fn load(
+    /// Takes up what the state directory remembers, and keeps it up to date from then on.
+    pub(crate) fn start(
         pool: Arc<Pool>,
         log: Arc<Log>,
+        tasks: &Tasks,
         options: &Options,
         limits: Limits,
-    ) -> Result<Arc<Self>> {
-        let record = Self {
+    ) -> Arc<Self> {
+        let this = Arc::new(Self {
+            scrubs: Mutex::new(Scrubs::load(&options.state_dir, pool.volume())),
             pool,
             log,
             access: options.access,
+            state_dir: options.state_dir.clone(),
             write_quorum: limits.write_quorum,
-            damage: Mutex::default(),
+            record: Mutex::default(),
+            drawn: Mutex::default(),
             news: Notify::new(),
-            scrubs: Mutex::default(),
-            unmended_metadata: AtomicU64::new(0),
             audited_errors: AtomicU64::new(0),
-            lost_names: Mutex::default(),
-        };
-        record.load_notes(&options.state_dir)?;
-        Ok(Arc::new(record))
-    }
-
-    pub(crate) fn lacks_metadata(&self) -> bool {
-        self.unmended_metadata.load(Ordering::Relaxed) > 0
+            saving_fails: AtomicBool::new(false),
+        });
+        this.save();
+        tasks.spawn(this.clone().keep_notes());
+        this
     }
 
     /// Waits until there is new damage.
     pub(crate) async fn news(&self) {
         tokio::select! {
             biased;
-            () = self.pool.reported() => {}
             () = self.log.leftovers().fell_short() => {}
             () = self.news.notified() => {}
         }

@@ -1,75 +1,61 @@
-//! What the record keeps in the state directory. Losing it costs only repeated work.
+//! Keeping the record in the state directory, where the writer and every reader share it.
 
-use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use mendfs_meta::StateDir;
-use mendfs_stripe::{ShardSet, StripeId};
-use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
 
 use super::HealthRecord;
-use crate::{Access, Result};
+use super::record::Saved;
+use crate::Result;
 
-const SCRUBS: &str = "scrub-notes";
 const DAMAGE: &str = "damage";
-const MOST_NOTED_STRIPES: usize = 10_000;
-
-/// When each kind of scrub last ended, in Unix seconds.
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Scrubs {
-    pub last: Option<u64>,
-    pub last_deep: Option<u64>,
-}
-
-/// Shards that a listing would take for good.
-type Unreadable = Vec<(StripeId, u32)>;
-
-pub(crate) fn unix_now() -> u64 {
-    mendfs_stripe::ambient::unix_seconds()
-}
+/// How soon one process learns what another has found.
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
+/// Reads that keep meeting damage cause one save in this time.
+const SAVE_PAUSE: Duration = Duration::from_secs(1);
 
 impl HealthRecord {
-    pub(crate) fn note_scrub(&self) {
-        self.scrubs.lock().last = Some(unix_now());
-    }
-
-    pub(crate) fn note_deep_scrub(&self) {
-        self.scrubs.lock().last_deep = Some(unix_now());
-    }
-
-    pub(crate) fn last_deep_scrub(&self) -> Option<u64> {
-        self.scrubs.lock().last_deep
-    }
-
-    pub(super) fn load_notes(&self, state_dir: &Path) -> Result<()> {
-        let volume = self.pool.volume();
-        *self.scrubs.lock() = StateDir::peek(state_dir, volume, SCRUBS).unwrap_or_default();
-        let noted: Unreadable = StateDir::peek(state_dir, volume, DAMAGE).unwrap_or_default();
-        for (id, bits) in noted {
-            if let Some(stripe) = self.live_stripe(id)? {
-                let shards = ShardSet::from_bits(bits) & ShardSet::all(stripe.slots.len());
-                self.note_unreadable(&stripe, shards);
+    pub(super) async fn keep_notes(self: Arc<Self>) -> Result<()> {
+        loop {
+            let reported = timeout(SAVE_INTERVAL, self.pool.reported()).await.is_ok();
+            self.share();
+            if reported {
+                sleep(SAVE_PAUSE).await;
             }
         }
-        Ok(())
     }
 
+    /// Saves all that should outlive this process.
     pub(crate) fn save(&self) {
-        let (Access::Write, Ok(state_dir)) = (self.access, self.log.state_dir()) else { return };
-        let scrubs = self.scrubs.lock();
-        let damage = self.damage();
-        let unreadable = damage.iter().map(|(id, harm)| (*id, harm.unreadable.bits()));
-        let unreadable: Unreadable =
-            unreadable.filter(|(_, bits)| *bits != 0).take(MOST_NOTED_STRIPES).collect();
-        drop(damage);
-        let mut saved = Ok(());
-        if state_dir.load::<Scrubs>(SCRUBS).unwrap_or_default() != *scrubs {
-            saved = state_dir.save(SCRUBS, &*scrubs);
-        }
-        if state_dir.load::<Unreadable>(DAMAGE).unwrap_or_default() != unreadable {
-            saved = saved.and(state_dir.save(DAMAGE, &unreadable));
-        }
+        self.share();
+        self.save_scrubs();
+    }
+
+    /// Saves what this process has found, and learns what the others have.
+    pub(super) fn share(&self) {
+        let mut news = self.take_reports().is_ok_and(|found| !found.is_empty());
+        let mut unsaved = None;
+        let merge = |theirs: Option<Saved>| {
+            let mut record = self.record();
+            // A note that is gone or corrupt says nothing, and least of all that all is well.
+            news |= theirs.as_ref().is_some_and(|theirs| record.take_in(theirs));
+            let (ours, was) = record.give_out();
+            unsaved = Some(was);
+            Some(ours).filter(|ours| *ours != theirs.unwrap_or_default())
+        };
+        let saved = StateDir::revise(&self.state_dir, self.pool.volume(), DAMAGE, merge);
+        let failed_before = self.saving_fails.swap(saved.is_err(), Ordering::Relaxed);
         if let Err(error) = saved {
-            tracing::warn!(%error, "cannot save the record of damage");
+            unsaved.into_iter().for_each(|was| self.record().take_back(was));
+            if !failed_before {
+                tracing::warn!(%error, "cannot save the record of damage");
+            }
+        }
+        if news {
+            self.announce();
         }
     }
 }

@@ -9,13 +9,6 @@ use mendfs_stripe::StripeId;
 use super::HealthRecord;
 use crate::Result;
 
-/// Some inodes, and their paths.
-#[derive(Default)]
-pub(super) struct Named {
-    files: BTreeSet<Ino>,
-    paths: Vec<String>,
-}
-
 impl HealthRecord {
     /// The files that have bytes in any of these stripes.
     pub(crate) fn files_in(
@@ -31,8 +24,13 @@ impl HealthRecord {
         Ok(files)
     }
 
-    /// Every path of each file, sorted. Bytes that are not UTF-8 are replaced.
+    /// Every path of each file, sorted.
     pub(crate) fn paths(&self, files: &BTreeSet<Ino>) -> Result<Vec<String>> {
+        Ok(self.named(files)?.into_iter().map(|(path, _)| path).collect())
+    }
+
+    /// The same, each with its file. Bytes that are not UTF-8 are replaced.
+    pub(super) fn named(&self, files: &BTreeSet<Ino>) -> Result<Vec<(String, Ino)>> {
         let mut names: BTreeMap<Ino, Vec<NameRow>> = BTreeMap::new();
         let mut wanted = files.clone();
         while !wanted.is_empty() {
@@ -63,34 +61,11 @@ impl HealthRecord {
             parts.reverse();
             format!("/{}", parts.join("/"))
         };
-        let mut paths: Vec<String> =
-            files.iter().filter_map(|ino| names.get(ino)).flatten().map(path).collect();
+        let rows = files
+            .iter()
+            .flat_map(|ino| names.get(ino).into_iter().flatten().map(move |row| (row, *ino)));
+        let mut paths: Vec<_> = rows.map(|(row, ino)| (path(row), ino)).collect();
         paths.sort_unstable();
         Ok(paths)
-    }
-
-    /// The files in stripes that have lost more than r shards.
-    pub(crate) fn lost_files(&self) -> Result<Vec<String>> {
-        let parity = self.pool.geometry().parity();
-        let damage = self.damage();
-        let lost: Vec<_> = damage
-            .iter()
-            .filter(|(_, harm)| harm.shards().len() > parity)
-            .map(|(id, _)| *id)
-            .collect();
-        drop(damage);
-        let mut files = self.files_in(lost)?;
-        // A file that is deleted but still open is no longer anyone's loss.
-        files.retain(|ino| self.log.look(|now| now.attr(*ino)).is_ok_and(|attr| attr.links > 0));
-        let mut named = self.lost_names.lock();
-        if named.files != files {
-            *named = Named { paths: self.paths(&files)?, files };
-        }
-        Ok(named.paths.clone())
-    }
-
-    /// Makes the next report look the paths up again, in case of renames.
-    pub(crate) fn forget_lost_names(&self) {
-        *self.lost_names.lock() = Named::default();
     }
 }

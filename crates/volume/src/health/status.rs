@@ -1,14 +1,45 @@
 //! What is known of the volume now. Nothing here asks a backend.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use mendfs_meta::Totals;
-use mendfs_stripe::{Room, Seat, ShardSet, Slot};
+use mendfs_stripe::{Room, Seat, Slot};
 
 use super::HealthRecord;
+use super::verdict::Verdict;
 use crate::{Access, BackendState, BackendStatus, Error, Health, RepairTotals, Space, Status};
 
+/// The shards that a scrub or a check could not read.
+pub(crate) struct Unchecked {
+    pub shards: u64,
+    /// A line for each backend.
+    pub causes: Vec<String>,
+    /// The status's, or degraded: what was not read is not healthy, even if its backend is back.
+    pub health: Health,
+}
+
 impl HealthRecord {
+    /// Those that cannot be read now, and those that were `missed` while their backends were away.
+    pub(crate) fn unchecked(&self, status: &Status, missed: &BTreeMap<Slot, u64>) -> Unchecked {
+        let mut unchecked = Unchecked { shards: 0, causes: Vec::new(), health: status.health };
+        let members = self.pool.members();
+        for backend in &status.backends {
+            let member = members.iter().find(|m| Some(&m.name) == backend.member_name.as_ref());
+            let missed = member.and_then(|member| missed.get(&member.slot)).copied();
+            let shards = backend.unchecked_shards.max(missed.unwrap_or(0));
+            if shards > 0 {
+                let cause = backend.detail.as_deref().unwrap_or("it was offline for a while");
+                unchecked.shards += shards;
+                unchecked.causes.push(format!("{shards} on {}: {cause}", backend.name));
+            }
+        }
+        if unchecked.shards > 0 && status.health == Health::Healthy {
+            unchecked.health = Health::Degraded;
+        }
+        unchecked
+    }
+
     fn totals(&self) -> Totals {
         self.log.look(|now| Ok(now.index().totals().clone())).unwrap_or_default()
     }
@@ -38,42 +69,33 @@ impl HealthRecord {
     /// All but what the jobs are doing.
     pub(crate) fn status(&self) -> Status {
         let (geometry, totals, seats) = (self.pool.geometry(), self.totals(), self.pool.seats());
-        let offline = seats.iter().filter(|seat| seat.problem.is_some());
-        let offline: Vec<Slot> =
-            offline.filter_map(|seat| Some(seat.member.as_ref()?.slot)).collect();
         if self.take_reports().is_ok_and(|found| !found.is_empty()) {
             self.announce();
         }
-        let lost_files =
-            self.lost_files().unwrap_or_else(|error| vec![format!("(unknown: {error})")]);
-
-        let (mut worst, mut damaged) = (offline.len(), 0);
-        let mut missing = BTreeMap::<Slot, u64>::new();
-        for harm in self.damage().values() {
-            // A stripe whose lost files have all been deleted is only waiting to be collected.
-            if harm.shards().len() > geometry.parity() && lost_files.is_empty() {
-                continue;
-            }
-            let away: ShardSet =
-                (0..harm.slots.len()).filter(|&i| offline.contains(&harm.slots[i])).collect();
-            worst = worst.max((harm.shards() | away).len());
-            damaged += 1;
-            for slot in harm.shards().iter().filter_map(|shard| harm.slots.get(shard)) {
-                *missing.entry(*slot).or_default() += 1;
-            }
-        }
-        let on_offline = offline.iter().filter_map(|slot| totals.shards.get(slot)).copied();
+        let verdict = self.verdict().unwrap_or_else(|error| {
+            // With no index nothing can be read, though nothing is lost. A closed volume has none.
+            let unknown = (error != Error::Closed).then(|| format!("(unknown: {error})"));
+            Arc::new(Verdict { unavailable_files: Vec::from_iter(unknown), ..Verdict::default() })
+        });
+        let (missing_metadata, inconsistencies) = {
+            let record = self.record();
+            (record.copies().lacking, record.rows().inconsistencies)
+        };
+        let any_offline = seats.iter().any(|seat| seat.member.is_some() && seat.problem.is_some());
+        let flaws = verdict.degraded_stripes + missing_metadata + inconsistencies;
         let read_only_reason = self.read_only_reason();
         let health = match () {
-            () if !lost_files.is_empty() => Health::DataLost,
+            () if verdict.lost_files.len() + verdict.unavailable_files.len() > 0 => {
+                Health::DataLost
+            }
             () if read_only_reason.is_some() => Health::ReadOnly,
-            () if worst > 0 || self.lacks_metadata() => Health::Degraded,
+            () if any_offline || flaws > 0 => Health::Degraded,
             () => Health::Healthy,
         };
 
         let rooms = self.pool.rooms(&totals.usage);
-        let backend = |seat| backend_status(seat, &rooms, &totals, &missing);
-        let scrubs = *self.scrubs.lock();
+        let backend = |seat| backend_status(seat, &rooms, &totals, &verdict);
+        let scrubs = self.scrubs.lock().clone();
         Status {
             health,
             volume: self.pool.volume().to_string(),
@@ -82,13 +104,18 @@ impl HealthRecord {
             code: geometry.kind().to_string(),
             write_quorum: self.write_quorum,
             read_only_reason,
-            may_fail: geometry.parity().saturating_sub(worst),
+            may_fail: verdict.may_fail,
             space: self.space(),
             unsaved_bytes: self.log.unsaved_bytes(),
             commits: self.log.commits(),
             stripes: totals.stripes,
-            degraded_stripes: on_offline.fold(damaged, u64::max),
-            lost_files,
+            degraded_stripes: verdict.degraded_stripes,
+            lost_files: verdict.lost_files.clone(),
+            lost_ranges: verdict.lost_ranges.clone(),
+            unavailable_files: verdict.unavailable_files.clone(),
+            unchecked_shards: verdict.slots.values().map(|tally| tally.unchecked).sum(),
+            missing_metadata,
+            inconsistencies,
             backends: seats.into_iter().map(backend).collect(),
             repair: None,
             repaired: RepairTotals::default(),
@@ -98,12 +125,7 @@ impl HealthRecord {
     }
 }
 
-fn backend_status(
-    seat: Seat,
-    rooms: &[Room],
-    totals: &Totals,
-    missing: &BTreeMap<Slot, u64>,
-) -> BackendStatus {
+fn backend_status(seat: Seat, rooms: &[Room], totals: &Totals, verdict: &Verdict) -> BackendStatus {
     let slot = seat.member.as_ref().map(|member| member.slot);
     let of_slot = |by_slot: &BTreeMap<Slot, u64>| {
         slot.and_then(|slot| by_slot.get(&slot)).copied().unwrap_or(0)
@@ -118,16 +140,22 @@ fn backend_status(
         _ => BackendState::Online,
     };
     let counts = seat.backend.map(|backend| backend.counts()).unwrap_or_default();
+    let tally = slot.and_then(|slot| verdict.slots.get(&slot)).cloned().unwrap_or_default();
+    let reason = seat.problem.as_ref().filter(|_| state == BackendState::Offline);
+    let reason = reason.map(|outage| outage.reason.word().to_owned());
+    let withheld = tally.cause.map(|cause| format!("it does not serve some shards: {cause}"));
     BackendStatus {
         name: seat.name,
         member_name: seat.member.map(|member| member.name),
         url: seat.url,
         state,
-        detail: seat.problem.map(String::from),
+        reason,
+        detail: seat.problem.map(String::from).or(withheld),
         stored_bytes: of_slot(&totals.usage),
         capacity_bytes: room.and_then(|room| room.capacity_bytes),
         free_bytes: room.and_then(|room| room.free_bytes),
-        missing_shards: of_slot(missing),
+        missing_shards: tally.damaged,
+        unchecked_shards: tally.unchecked,
         read_errors: counts.read_errors,
         write_errors: counts.write_errors,
         checksum_errors: counts.checksum_errors,

@@ -1,33 +1,65 @@
 //! Finding damage: by listing, which is cheap, and by reading, which is sure.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use futures::future::join_all;
 use mendfs_meta::{Audit, Depth};
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Fault, ShardSet, Slot, Stripe};
+use mendfs_stripe::{Fault, Finding, Flaw, ShardSet, Slot, Stripe};
 use parking_lot::Mutex;
 
 use super::HealthRecord;
+use super::record::Copies;
 use crate::Result;
+
+/// The most stripes whose flaws one survey reads to be sure of them.
+const MOST_RECHECKS: usize = 64;
+
+/// For as long as this lives, the record notes which stripes are written.
+struct Listing<'a>(&'a HealthRecord);
+
+impl Drop for Listing<'_> {
+    fn drop(&mut self) {
+        self.0.record().end_listing();
+    }
+}
 
 impl HealthRecord {
     /// Lists the backends, so that the status is current. It repairs nothing.
     pub(crate) async fn survey(&self) -> Result<()> {
         self.find_missing().await?;
-        self.audit_metadata(Depth::Presence, false).await.map(drop)
+        self.audit_metadata(Depth::Presence, false).await?;
+        let mut worst: Vec<_> = (self.record().harms().iter())
+            .filter(|(_, harm)| harm.shards().len() > 1 || !harm.unlisted().is_empty())
+            .map(|(id, harm)| (usize::MAX - harm.shards().len(), *id))
+            .collect();
+        worst.sort_unstable();
+        for (_, id) in worst.into_iter().take(MOST_RECHECKS) {
+            if let Some(stripe) = self.live_stripe(id)? {
+                self.recheck(&stripe).await;
+            }
+        }
+        self.conclude();
+        Ok(())
     }
 
-    /// Compares each online backend's listing with the index.
+    /// Compares the listing of each backend that can be read with the index.
     pub(crate) async fn find_missing(&self) -> Result<()> {
+        self.share();
         self.pool.probe_all().await;
+        self.record().begin_listing();
+        let _listing = Listing(self);
         // Only stripes that landed before the listing began can be expected in it.
         let ids = self.log.stripe_ids().await?;
-        let seen = Mutex::new(vec![ShardSet::EMPTY; ids.len()]);
-        let geometry = self.pool.geometry();
+        let (seen, misfits) =
+            (Mutex::new(vec![ShardSet::EMPTY; ids.len()]), Mutex::new(BTreeMap::new()));
         let mut listings = Vec::new();
-        for (slot, backend) in self.pool.online_slots() {
-            let (ids, seen) = (&ids, &seen);
+        for slot in self.pool.members().into_iter().map(|member| member.slot) {
+            let Some(backend) = self.pool.backend(slot).filter(|b| b.is_readable()) else {
+                continue;
+            };
+            let (ids, seen, misfits) = (&ids, &seen, &misfits);
             listings.push(async move {
                 let listed = backend.visit(Area::Shards, None, |object| {
                     if let Key::Shard(id, shard) = object.key
@@ -35,10 +67,13 @@ impl HealthRecord {
                         && let Ok(Some(stripe)) = self.log.look(|now| now.stripe(id))
                         && stripe.slots.get(shard) == Some(&slot)
                         && stripe.is_sound()
-                        && stripe.shard_bytes() == object.bytes
                     {
-                        let seen = &mut seen.lock()[at];
-                        *seen = seen.with(shard);
+                        if stripe.shard_bytes() == object.bytes {
+                            let seen = &mut seen.lock()[at];
+                            *seen = seen.with(shard);
+                        } else {
+                            misfits.lock().insert((id, shard), object.bytes);
+                        }
                     }
                 });
                 listed.await.ok().map(|()| slot)
@@ -47,37 +82,83 @@ impl HealthRecord {
         let listed: Vec<Slot> = join_all(listings).await.into_iter().flatten().collect();
         // A follower must not take what the writer has collected meanwhile for lost.
         let _ = self.log.refresh().await;
+        let misfits = misfits.into_inner();
         for (id, seen) in std::iter::zip(ids, seen.into_inner()) {
-            let whole = seen.len() == geometry.shards() && self.damaged(id).is_empty();
-            if !whole && let Some(stripe) = self.live_stripe(id)? {
-                let known: ShardSet = (0..stripe.slots.len())
-                    .filter(|&i| listed.contains(&stripe.slots[i]))
-                    .collect();
-                let missing = known - seen;
-                self.update(&stripe, |harm| harm.missing = (harm.missing - known) | missing);
-            }
             tokio::task::coop::consume_budget().await;
+            let Some(stripe) = self.live_stripe(id)? else { continue };
+            let flaw = |shard| match misfits.get(&(id, shard)) {
+                Some(bytes) => Some(Flaw::of_size(&stripe, *bytes)),
+                None => (!seen.contains(shard)).then_some(Flaw::Missing),
+            };
+            let shards = (0..stripe.slots.len()).filter(|&i| listed.contains(&stripe.slots[i]));
+            let mut record = self.record();
+            if !record.was_written(id) {
+                record.update(&stripe, |harm| shards.for_each(|i| harm.note_listed(i, flaw(i))));
+            }
         }
         Ok(())
     }
 
-    /// Reads these shards whole, records what it finds, and returns those that are bad.
-    pub(crate) async fn examine(&self, stripe: &Stripe, shards: ShardSet) -> Vec<(usize, Fault)> {
-        let read =
-            |shard| async move { (shard, self.pool.read_shard(stripe, shard).await.map(drop)) };
-        let mut bad = Vec::new();
-        for (shard, result) in join_all(shards.iter().map(read)).await {
-            let one = ShardSet::EMPTY.with(shard);
-            match result {
-                Ok(()) => self.note_whole(stripe, one),
-                Err(Fault::Unreachable(_) | Fault::Refused(_) | Fault::Full) => {}
-                Err(fault) => {
-                    self.note_unreadable(stripe, one);
-                    bad.push((shard, fault));
+    /// Reads these shards whole, and records and returns what it finds.
+    pub(crate) async fn check(&self, stripe: &Stripe, shards: ShardSet) -> Vec<(usize, Finding)> {
+        let check = |shard| async move { (shard, self.pool.check_shard(stripe, shard).await) };
+        let findings = join_all(shards.iter().map(check)).await;
+        self.record().update(stripe, |harm| {
+            for (shard, finding) in &findings {
+                match finding {
+                    Finding::Whole => harm.clear(ShardSet::EMPTY.with(*shard)),
+                    Finding::Flawed(flaw) => harm.note_read(*shard, flaw.clone()),
+                    Finding::Away => {}
                 }
             }
+        });
+        self.map(stripe, !shards.is_empty()).await;
+        findings
+    }
+
+    /// As [`HealthRecord::check`], but returns only the shards that are missing or corrupt.
+    pub(crate) async fn examine(&self, stripe: &Stripe, shards: ShardSet) -> Vec<(usize, Fault)> {
+        let damage = |(shard, finding)| match finding {
+            Finding::Flawed(Flaw::Missing) => Some((shard, Fault::Missing)),
+            Finding::Flawed(Flaw::Corrupt { .. }) => Some((shard, Fault::Corrupt)),
+            Finding::Flawed(Flaw::Withheld(_)) | Finding::Whole | Finding::Away => None,
+        };
+        self.check(stripe, shards).await.into_iter().filter_map(damage).collect()
+    }
+
+    fn lacks_whole_shards(&self, stripe: &Stripe) -> bool {
+        let unusable = self.flaws(stripe).shards() | self.away(&stripe.slots);
+        unusable.len() > stripe.geometry.parity()
+    }
+
+    /// Finds out which blocks are bad, where it is the blocks that decide what can be read.
+    async fn map(&self, stripe: &Stripe, afresh: bool) {
+        let vague = |flaw: &Flaw| matches!(flaw, Flaw::Corrupt { exact, .. } if afresh || !exact);
+        let vague = self.flaws(stripe).such_as(vague) - self.away(&stripe.slots);
+        if !vague.is_empty()
+            && self.lacks_whole_shards(stripe)
+            && let Ok(salvage) = self.pool.salvage(stripe).await
+        {
+            self.note_salvage(stripe, &salvage);
         }
-        bad
+    }
+
+    /// Makes sure, at little cost, of the flaws that can pass by themselves or that make a file
+    /// unreadable: a refusal may have been lifted, or a shard put back by hand.
+    pub(crate) async fn recheck(&self, stripe: &Stripe) {
+        let unlisted = self.record().harms().get(&stripe.id).map(|harm| harm.unlisted());
+        let (flaws, grave) = (self.flaws(stripe), self.lacks_whole_shards(stripe));
+        let mut healed = ShardSet::EMPTY;
+        for (shard, flaw) in flaws.iter() {
+            let doubted = grave || !matches!(flaw, Flaw::Corrupt { .. });
+            if doubted
+                && unlisted.is_some_and(|unlisted| unlisted.contains(shard))
+                && self.pool.may_have_healed(stripe, shard, flaw).await
+            {
+                healed = healed.with(shard);
+            }
+        }
+        self.check(stripe, healed).await;
     }
 
     /// Checks the copies of labels, records and checkpoints. A writer mends them if told to.
@@ -85,12 +166,24 @@ impl HealthRecord {
         // Rot in one copy is a reason to look at them all.
         let errors = || self.pool.online().iter().map(|b| b.counts().checksum_errors).sum::<u64>();
         let rot_seen = mend && errors() > self.audited_errors.load(Ordering::Relaxed);
-        let depth = if rot_seen { Depth::Deep } else { depth };
+        let was_rotten = self.record().copies().rotten;
+        let depth = if rot_seen || was_rotten { Depth::Deep } else { depth };
         let audit = self.log.audit(depth, mend).await?;
         if mend {
             self.audited_errors.store(errors(), Ordering::Relaxed);
         }
-        self.unmended_metadata.store(audit.unmended.len() as u64, Ordering::Relaxed);
+        let mut lacking = BTreeMap::<Key, usize>::new();
+        for (_, key, _) in &audit.unmended {
+            *lacking.entry(*key).or_default() +=
+                usize::from(!matches!(key, Key::Label(..) | Key::Claim(_)));
+        }
+        let all_seen = self.pool.online().len() == self.pool.members().len();
+        let is_rot = |(_, _, fault): &(_, _, Fault)| *fault != Fault::Missing;
+        self.record().set_copies(Copies {
+            lacking: audit.unmended.len() as u64,
+            most_lacking: lacking.into_values().max().unwrap_or(0),
+            rotten: audit.unmended.iter().any(is_rot) || was_rotten && !all_seen,
+        });
         Ok(audit)
     }
 }

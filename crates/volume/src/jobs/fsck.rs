@@ -1,4 +1,4 @@
-//! A check of all metadata and every shard, which changes nothing.
+//! A check of all metadata and every shard, which changes nothing on the backends.
 //!
 //! Each row is checked against its neighbours under the lock, so the volume may be in use.
 
@@ -10,13 +10,13 @@ use mendfs_meta::Depth;
 use mendfs_meta::rows::{
     CookieRow, ExtentRow, FileKind, Ino, InodeRow, NameRow, NextInoRow, OrphanRow, UseRow, XattrRow,
 };
-use mendfs_stripe::{Pool, ShardSet, StripeId};
+use mendfs_stripe::{Finding, Flaw, Pool, ShardSet, Slot, StripeId};
 
 use super::Runner;
-use crate::health::HealthRecord;
+use crate::health::{HealthRecord, Unchecked};
 use crate::log::Log;
 use crate::tree::FIRST_STRIPE;
-use crate::{Error, FsckReport, Health, Result};
+use crate::{Error, FsckReport, Result};
 
 /// Problems beyond this many are only counted.
 const MOST_PROBLEMS: usize = 1000;
@@ -57,14 +57,15 @@ impl Checker {
 
     pub(crate) async fn fsck(&self) -> Result<FsckReport> {
         let mut found = Findings::default();
-        self.pool.probe_all().await;
+        self.health.find_missing().await?;
         self.check_names(&mut found).await?;
         self.check_extents(&mut found).await?;
+        self.health.note_rows(found.count as u64, std::mem::take(&mut found.broken));
         for (backend, key, fault) in self.health.audit_metadata(Depth::Deep, false).await?.unmended
         {
             found.check(false, || format!("{backend}: {key} is {fault}"));
         }
-        let damaged = self.check_shards(&mut found).await?;
+        let (damaged, missed) = self.check_shards(&mut found).await?;
         for seat in self.pool.seats().into_iter().filter(|seat| seat.member.is_some()) {
             let offline = |why| format!("{} is offline, and was not checked: {why}", seat.name);
             found.check(seat.problem.is_none(), || {
@@ -72,25 +73,23 @@ impl Checker {
             });
         }
 
-        self.health.forget_lost_names();
+        self.health.conclude();
+        self.health.announce();
         let status = self.health.status();
-        let mut lost_files = status.lost_files;
-        lost_files.extend(self.health.paths(&found.broken)?);
-        lost_files.sort_unstable();
-        lost_files.dedup();
         let mut damaged_files = self.health.paths(&self.health.files_in(damaged)?)?;
-        damaged_files.retain(|path| lost_files.binary_search(path).is_err());
+        let unreadable = [&status.lost_files, &status.unavailable_files];
+        damaged_files.retain(|path| unreadable.iter().all(|it| it.binary_search(path).is_err()));
         let Findings { mut problems, count, .. } = found;
         problems
             .extend((count > MOST_PROBLEMS).then(|| format!("and {} more", count - MOST_PROBLEMS)));
-        let health = match status.health {
-            _ if !lost_files.is_empty() => Health::DataLost,
-            Health::Healthy if count > 0 => Health::Degraded,
-            health => health,
-        };
+        let Unchecked { shards, causes, health } = self.health.unchecked(&status, &missed);
         Ok(FsckReport {
             problems,
-            lost_files,
+            lost_files: status.lost_files,
+            lost_ranges: status.lost_ranges,
+            unavailable_files: status.unavailable_files,
+            unchecked_shards: shards,
+            unchecked_causes: causes,
             damaged_files,
             files: status.space.files,
             stripes: status.stripes,
@@ -198,40 +197,51 @@ impl Checker {
             .await
     }
 
-    /// Reads every shard, and returns the stripes that are damaged.
-    async fn check_shards(&self, found: &mut Findings) -> Result<Vec<StripeId>> {
+    /// Reads every shard. Returns the stripes that are damaged, and for each slot how many shards
+    /// were missed because its backend was away.
+    async fn check_shards(
+        &self,
+        found: &mut Findings,
+    ) -> Result<(Vec<StripeId>, BTreeMap<Slot, u64>)> {
         let check = |id| async move {
-            let Some(stripe) = self.health.live_stripe(id)? else {
-                return Ok::<_, Error>((id, Vec::new()));
-            };
-            let bad = self.health.examine(&stripe, ShardSet::all(stripe.slots.len())).await;
-            // A follower must not take what the writer has collected meanwhile for lost.
-            if !bad.is_empty()
-                && self.log.refresh().await.is_ok()
-                && self.health.live_stripe(id)?.is_none()
-            {
-                return Ok((id, Vec::new()));
+            let mut flawed = Vec::new();
+            // A follower must not take what the writer has collected or moved meanwhile for lost.
+            for _ in 0..2 {
+                let Some(stripe) = self.health.live_stripe(id)? else { return Ok(None) };
+                let findings = self.health.check(&stripe, ShardSet::all(stripe.slots.len())).await;
+                let of_shard = |(shard, it)| (stripe.slots[shard], stripe.key(shard), it);
+                flawed = findings
+                    .into_iter()
+                    .filter(|(_, it)| *it != Finding::Whole)
+                    .map(of_shard)
+                    .collect();
+                let is_damaged = flawed.iter().any(|(.., it)| matches!(it, Finding::Flawed(_)));
+                if !is_damaged
+                    || self.log.refresh().await.is_err()
+                    || self.health.live_stripe(id)?.is_some_and(|now| *now == *stripe)
+                {
+                    break;
+                }
             }
-            let describe = |(shard, fault): (usize, _)| {
-                let backend = self.pool.backend(stripe.slots[shard]);
-                format!(
-                    "{}: {} is {fault}",
-                    backend.as_ref().map_or("", |b| b.name()),
-                    stripe.key(shard)
-                )
-            };
-            Ok((id, bad.into_iter().map(describe).collect()))
+            Ok::<_, Error>(Some((id, flawed)))
         };
-        let mut checks = stream::iter(self.log.stripe_ids().await?)
-            .map(check)
-            .buffered(self.runner.parallel_stripes());
-        let mut damaged = Vec::new();
-        while let Some((id, problems)) = checks.try_next().await? {
-            damaged.extend((!problems.is_empty()).then_some(id));
-            for problem in problems {
-                found.check(false, || problem);
+        let ids = self.log.stripe_ids().await?;
+        let mut checks = stream::iter(ids).map(check).buffered(self.runner.parallel_stripes());
+        let (mut damaged, mut missed) = (Vec::new(), BTreeMap::new());
+        while let Some(checked) = checks.try_next().await? {
+            let Some((id, flawed)) = checked else { continue };
+            for (slot, key, finding) in flawed {
+                let Finding::Flawed(flaw) = finding else {
+                    *missed.entry(slot).or_default() += 1;
+                    continue;
+                };
+                damaged.extend((!matches!(flaw, Flaw::Withheld(_))).then_some(id));
+                let backend = self.pool.backend(slot);
+                let name = backend.as_ref().map_or("", |backend| backend.name());
+                found.check(false, || format!("{name}: {key} is {flaw}"));
             }
         }
-        Ok(damaged)
+        damaged.dedup();
+        Ok((damaged, missed))
     }
 }

@@ -1,17 +1,18 @@
 //! The scrubber: when to look for damage, and how closely.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
 use mendfs_meta::Depth;
 use mendfs_meta::rows::StripeRow;
-use mendfs_stripe::{Pool, ShardSet};
+use mendfs_stripe::{Finding, Pool, Slot};
 use tokio::time::Instant;
 
 use super::Repairer;
 use super::runner::{Caller, Job, RETRY, Runner};
-use crate::health::{HealthRecord, unix_now};
+use crate::health::HealthRecord;
 use crate::log::Log;
 use crate::tree::FIRST_STRIPE;
 use crate::{Error, Options, RepairTotals, Result, ScrubReport};
@@ -70,27 +71,39 @@ impl Scrubber {
         let before = before.unwrap_or_else(|| self.repairer.totals());
         let turn = self.runner.shard_turn(Caller::Command).await;
         self.log.seal_if_possible().await;
+        self.repairer.hope_again();
         self.health.find_missing().await?;
+        let repair = async || match self.log.is_writer() {
+            true => self.repairer.repair_all(&turn, || false).await,
+            false => Ok(false),
+        };
+        if deep {
+            self.begin_deep(true);
+        }
         let depth = if deep { Depth::Deep } else { Depth::Presence };
         let repaired_metadata = self.repairer.mend_metadata(depth).await?;
-        if self.log.is_writer() {
-            self.repairer.repair_all(&turn, || false).await?;
-        }
+        repair().await?;
+        let mut missed = BTreeMap::new();
         if deep {
-            self.runner.set_cursor(DEEP, None);
-            while self.deep_step().await? {}
-            if self.log.is_writer() {
-                self.repairer.repair_all(&turn, || false).await?;
-            }
+            while self.deep_step(&mut missed).await? {}
+            repair().await?;
         }
         self.health.note_scrub();
         self.save();
-        Ok(self.repairer.report(before, repaired_metadata))
+        Ok(self.repairer.report_missing(before, repaired_metadata, &missed))
     }
 
+    /// What a pass has missed is saved before the cursor that goes past it.
     fn save(&self) {
+        self.health.settle_deep();
         self.health.save();
         self.runner.save();
+    }
+
+    fn begin_deep(&self, all: bool) {
+        self.runner.set_cursor(DEEP, None);
+        self.runner.save();
+        self.health.begin_deep(all);
     }
 
     /// Rises each time that a backend comes back.
@@ -99,7 +112,8 @@ impl Scrubber {
     }
 
     /// Reads the next few stripes whole. Returns false when the deep scrub has ended.
-    async fn deep_step(&self) -> Result<bool> {
+    /// It counts, by slot, the shards that it has `missed` because their backends were away.
+    async fn deep_step(&self, missed: &mut BTreeMap<Slot, u64>) -> Result<bool> {
         let first = self.runner.cursor(DEEP).map_or(FIRST_STRIPE, |id| StripeRow { id });
         let count = self.runner.parallel_stripes();
         let mut ids = self.log.look(|now| {
@@ -109,26 +123,27 @@ impl Scrubber {
         let next = ids.get(count).copied();
         ids.truncate(count);
         let read = |id| async move {
-            if let Some(stripe) = self.health.live_stripe(id)? {
-                let n = stripe.slots.len();
-                let bytes = n as u64 * stripe.shard_bytes();
-                self.runner.paced(bytes, self.health.examine(&stripe, ShardSet::all(n))).await;
-            }
-            Ok::<_, Error>(())
+            let Some(stripe) = self.health.live_stripe(id)? else { return Ok(Vec::new()) };
+            let shards = self.health.deep_scope(&stripe);
+            let bytes = shards.len() as u64 * stripe.shard_bytes();
+            let findings = self.runner.paced(bytes, self.health.check(&stripe, shards)).await;
+            let away = findings.into_iter().filter(|(_, finding)| *finding == Finding::Away);
+            Ok::<_, Error>(away.map(|(shard, _)| stripe.slots[shard]).collect())
         };
-        try_join_all(ids.into_iter().map(read)).await?;
+        for slot in try_join_all(ids.into_iter().map(read)).await?.into_iter().flatten() {
+            *missed.entry(slot).or_default() += 1;
+            self.health.note_missed(slot);
+        }
         self.runner.set_cursor(DEEP, next);
         if next.is_none() {
-            self.health.note_deep_scrub();
+            self.health.end_deep();
         }
         Ok(next.is_some())
     }
 
     fn until_deep_scrub(&self) -> Duration {
-        let last = self.health.last_deep_scrub().unwrap_or(self.pool.label().created);
-        let age = Duration::from_secs(unix_now().saturating_sub(last));
-        let wait = self.deep_interval.saturating_sub(age);
-        if self.runner.cursor(DEEP).is_some() { Duration::ZERO } else { wait }
+        let wait = self.deep_interval.saturating_sub(Duration::from_secs(self.health.deep_age()));
+        if self.health.deep_is_running() { Duration::ZERO } else { wait }
     }
 
     /// Returns whether something is worth another try soon.
@@ -137,17 +152,23 @@ impl Scrubber {
         let give_way = || turn.is_cancelled() || self.returns() != returns;
         let before = self.repairer.totals();
         if list {
+            self.repairer.hope_again();
             self.health.find_missing().await?;
         }
-        let begins_deep = deep && self.runner.cursor(DEEP).is_none();
+        let begins_deep =
+            !self.health.deep_is_running() && (deep || list && self.health.deep_is_owed());
+        if begins_deep {
+            self.begin_deep(deep);
+        }
         if list || begins_deep || self.health.lacks_metadata() {
             let depth = if begins_deep { Depth::Deep } else { Depth::Presence };
             self.repairer.mend_metadata(depth).await?;
         }
         let turn_ends = Instant::now() + DEEP_TURN;
         let mut again = self.repairer.repair_all(&turn, give_way).await?;
-        if deep {
-            while !give_way() && self.deep_step().await? && Instant::now() < turn_ends {}
+        if self.health.deep_is_running() {
+            let mut missed = BTreeMap::new();
+            while !give_way() && self.deep_step(&mut missed).await? && Instant::now() < turn_ends {}
             again = self.repairer.repair_all(&turn, give_way).await?;
         }
         if list {

@@ -31,7 +31,7 @@ use mendfs_stripe::{Pool, StripeId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce};
 
-pub(crate) use self::access::{Edit, Moment};
+pub(crate) use self::access::{Edit, Moment, Version};
 pub(crate) use self::checkpoint::When;
 pub(crate) use self::commit::Cut;
 pub(crate) use self::gate::Need;

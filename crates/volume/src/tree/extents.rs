@@ -121,6 +121,20 @@ impl Tx {
         Ok(self.index_mut().remove(&UseRow { stripe: extent.stripe, ino, offset })?)
     }
 
+    /// Cuts a stripe's extents so that none runs across one of these offsets in it, which rise.
+    pub(crate) fn split_extents(&mut self, id: StripeId, cuts: &[usize]) -> Result<()> {
+        for Use { ino, offset, extent } in self.uses(id).collect::<Result<Vec<_>>>()? {
+            let (whole, mut start) = (range_of(extent), extent.at as usize);
+            let within = cuts.iter().copied().filter(|cut| whole.start < *cut && *cut < whole.end);
+            for end in within.chain([whole.end]) {
+                let piece = Extent { at: start as u32, len: (end - start) as u32, ..extent };
+                self.put_extent(ino, offset + (start - whole.start) as u64, piece)?;
+                start = end;
+            }
+        }
+        Ok(())
+    }
+
     /// Fills a hole with an extent, joining it to the one before if it continues that one.
     pub(super) fn map(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<()> {
         let before = match offset {

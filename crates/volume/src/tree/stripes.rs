@@ -100,6 +100,7 @@ impl Tx {
     }
 
     /// Points every extent of a stripe at the new place that `store` gives each live range.
+    /// A range that it gives no place stays where it is.
     ///
     /// Bytes that several extents share are stored once and stay shared. A file's content, times
     /// and revision do not change.
@@ -123,6 +124,9 @@ impl Tx {
             let at = shared.partition_point(|range| range.start <= old.start) - 1;
             if moved[at].is_empty() {
                 moved[at] = store(self, shared[at].clone())?;
+            }
+            if moved[at].is_empty() {
+                continue;
             }
             self.remove_extent(used.ino, used.offset, used.extent)?;
             // The new place is several extents if it runs over the end of a stripe.

@@ -63,17 +63,13 @@ impl Volume {
             let limits = Limits::new(&options, &pool)?;
             let (tasks, guard) = Tasks::new();
             let log = Log::new(pool.clone(), options.clone(), limits, tasks.clone()).await?;
-            let started = log.start().await;
-            let load = |()| HealthRecord::load(pool.clone(), log.clone(), &options, limits);
-            let health = match started.and_then(load) {
-                Ok(health) => health,
-                Err(error) => {
-                    // The index is as good as it was, and keeping it spares the next try a rebuild.
-                    tasks.stop().await;
-                    let _ = log.close().await;
-                    return Err(error);
-                }
-            };
+            if let Err(error) = log.start().await {
+                // The index is as good as it was, and keeping it spares the next try a rebuild.
+                tasks.stop().await;
+                let _ = log.close().await;
+                return Err(error);
+            }
+            let health = HealthRecord::start(pool.clone(), log.clone(), &tasks, &options, limits);
             let watched = pool.clone();
             tasks.spawn(async move {
                 watched.watch().await;

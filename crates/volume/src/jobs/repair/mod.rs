@@ -3,7 +3,9 @@
 //! A repair writes the very bytes that were lost to where they belong, so it needs no commit, and
 //! one that is interrupted or repeated does no harm.
 
-use std::collections::BTreeSet;
+mod rescue;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,13 +13,13 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use mendfs_meta::Depth;
-use mendfs_stripe::{Backend, Cost, Pool, ShardSet, Stripe, StripeId};
+use mendfs_stripe::{Backend, Cost, Flaw, Pool, Salvage, ShardSet, Slot, Stripe, StripeId};
 use parking_lot::Mutex;
 
 use super::runner::{Runner, Turn};
-use crate::health::HealthRecord;
+use crate::health::{HealthRecord, Unchecked};
 use crate::log::{Log, When};
-use crate::{RepairTotals, Result, ScrubReport};
+use crate::{Error, RepairTotals, Result, ScrubReport};
 
 pub(crate) struct Repairer {
     pool: Arc<Pool>,
@@ -26,6 +28,8 @@ pub(crate) struct Repairer {
     runner: Arc<Runner>,
     full_decode: bool,
     totals: Mutex<RepairTotals>,
+    /// Backends that withhold a shard even after it is written anew. Rebuilding does not help them.
+    futile: Mutex<BTreeSet<Slot>>,
 }
 
 /// Ordered by danger.
@@ -45,7 +49,8 @@ impl Repairer {
         runner: Arc<Runner>,
         full_decode: bool,
     ) -> Arc<Self> {
-        Arc::new(Self { pool, log, health, runner, full_decode, totals: Mutex::default() })
+        let (totals, futile) = Default::default();
+        Arc::new(Self { pool, log, health, runner, full_decode, totals, futile })
     }
 
     /// Since the volume was opened.
@@ -55,15 +60,35 @@ impl Repairer {
 
     /// What has been repaired since the totals were `before`, and how the volume is now.
     pub(super) fn report(&self, before: RepairTotals, repaired_metadata: u64) -> ScrubReport {
-        self.health.forget_lost_names();
+        self.report_missing(before, repaired_metadata, &BTreeMap::new())
+    }
+
+    /// The same for a deep scrub that `missed` so many shards in these slots.
+    pub(super) fn report_missing(
+        &self,
+        before: RepairTotals,
+        repaired_metadata: u64,
+        missed: &BTreeMap<Slot, u64>,
+    ) -> ScrubReport {
+        self.health.conclude();
         let status = self.health.status();
+        let Unchecked { shards, causes, health } = self.health.unchecked(&status, missed);
         ScrubReport {
             totals: self.totals().since(before),
             repaired_metadata,
             degraded_stripes: status.degraded_stripes,
             lost_files: status.lost_files,
-            health: status.health,
+            lost_ranges: status.lost_ranges,
+            unavailable_files: status.unavailable_files,
+            unchecked_shards: shards,
+            unchecked_causes: causes,
+            health,
         }
+    }
+
+    /// Lets each backend that withholds shards be tried once more.
+    pub(super) fn hope_again(&self) {
+        self.futile.lock().clear();
     }
 
     /// Checks the copies of the metadata, and returns how many it has restored.
@@ -121,72 +146,110 @@ impl Repairer {
         }
     }
 
+    /// The flawed shards that are worth writing anew now.
+    fn wanted(&self, stripe: &Stripe) -> ShardSet {
+        let (flaws, futile) = (self.health.flaws(stripe), self.futile.lock());
+        let is_wanted = |shard: &usize| {
+            let slot = stripe.slots[*shard];
+            self.pool
+                .backend(slot)
+                .is_some_and(|backend| backend.is_online() && backend.is_readable())
+                && !(flaws.withheld().contains(*shard) && futile.contains(&slot))
+        };
+        flaws.shards().iter().filter(is_wanted).collect()
+    }
+
     fn need(&self, id: StripeId) -> Result<Option<Need>> {
         let Some(stripe) = self.health.live_stripe(id)? else { return Ok(None) };
-        let (damaged, away) = (self.health.damaged(id), self.health.away(&stripe.slots));
-        let shards = (damaged - away).len() as u64;
+        let (flawed, away) = (self.health.flaws(&stripe).shards(), self.health.away(&stripe.slots));
+        let shards = self.wanted(&stripe).len() as u64;
+        let shards_left = stripe.slots.len() - (flawed | away).len();
         let bytes = shards * stripe.shard_bytes();
-        let shards_left = stripe.slots.len() - (damaged | away).len();
-        Ok((shards > 0).then_some(Need { shards_left, id, shards, bytes }))
+        // One that cannot be rebuilt is still worth a look: its refusal may have been lifted.
+        Ok((!(flawed - away).is_empty()).then_some(Need { shards_left, id, shards, bytes }))
     }
 
     /// Returns false if it failed for a reason that may pass.
     async fn repair(&self, id: StripeId) -> Result<bool> {
         let Some(stripe) = self.health.live_stripe(id)? else { return Ok(true) };
-        let (health, parity) = (&self.health, self.pool.geometry().parity());
         // Each round may find a helper that is damaged too.
-        for _ in 0..=parity {
-            let away = self.health.away(&stripe.slots);
-            if (health.damaged(id) | away).len() > parity {
-                // Before giving up, make sure: a shard may have been put back by hand.
-                self.health.examine(&stripe, health.damaged(id)).await;
+        for _ in 0..=stripe.geometry.parity() {
+            self.health.recheck(&stripe).await;
+            if !self.health.beyond_reach(&stripe).is_empty() {
+                return match self.rescue(&stripe).await {
+                    Err(error @ (Error::Closed | Error::Failed(_))) => Err(error),
+                    Err(Error::NoSpace) | Ok(()) => Ok(true),
+                    Err(_) => Ok(false),
+                };
             }
-            let damaged = health.damaged(id);
-            if damaged.len() > parity {
-                tracing::error!(stripe = %id, "too many shards are lost; `mendfs status` names the files");
+            let (before, wanted) = (self.health.flaws(&stripe), self.wanted(&stripe));
+            if wanted.is_empty() {
+                break;
             }
-            if (damaged | away).len() > parity || (damaged - away).is_empty() {
-                return Ok(true);
-            }
-            let rebuilt = self.rebuild(&stripe, damaged - away).await;
-            let mut puts = Vec::new();
-            for (shard, bytes) in rebuilt.into_iter().flatten() {
-                let (stripe, backend) = (&stripe, self.pool.backend(stripe.slots[shard]));
-                puts.push(async move {
-                    if self.store(stripe, shard, bytes, backend.as_deref()?).await.is_ok() {
-                        health.note_whole(stripe, ShardSet::EMPTY.with(shard));
-                    }
-                    Some(())
-                });
-            }
-            join_all(puts).await;
-            if (health.damaged(id) - damaged).is_empty() {
+            let rebuilt = self.rebuild(&stripe, wanted).await.into_iter().flatten();
+            let restore = |(shard, bytes)| {
+                self.restore(&stripe, shard, bytes, before.withheld().contains(shard))
+            };
+            join_all(rebuilt.map(restore)).await;
+            let is_known = |(shard, flaw)| before.get(shard) == Some(flaw);
+            if self.health.flaws(&stripe).iter().all(is_known) {
                 break;
             }
         }
-        Ok((health.damaged(id) - self.health.away(&stripe.slots)).is_empty())
+        Ok(self.wanted(&stripe).is_empty())
     }
 
-    /// Rebuilds shards within the rate limit, and accounts for it.
+    /// Puts a rebuilt shard where it belongs. One that `was_withheld` counts once it reads back.
+    async fn restore(&self, stripe: &Stripe, shard: usize, bytes: Bytes, was_withheld: bool) {
+        let (one, slot) = (ShardSet::EMPTY.with(shard), stripe.slots[shard]);
+        let Some(backend) = self.pool.backend(slot) else { return };
+        let stored = self.store(stripe, shard, bytes, &backend).await;
+        if stored.is_ok() && !was_withheld {
+            self.health.note_whole(stripe, one);
+        } else if stored.is_ok() {
+            self.health.check(stripe, one).await;
+            if self.health.flaws(stripe).withheld().contains(shard) {
+                self.futile.lock().insert(slot);
+            }
+        }
+    }
+
+    /// Rebuilds shards within the rate limit, and accounts for it. Where too few shards are whole,
+    /// it goes block by block.
     pub(super) async fn rebuild(
         &self,
         stripe: &Stripe,
         wanted: ShardSet,
     ) -> Result<Vec<(usize, Bytes)>> {
-        let damaged = self.health.damaged(stripe.id);
-        let full_decode = self.full_decode;
-        let whole_bytes = self.pool.geometry().data() as u64 * stripe.shard_bytes();
+        let (damaged, full_decode) = (self.health.flaws(stripe).shards(), self.full_decode);
         let unusable = wanted | damaged | self.health.away(&stripe.slots);
         let expected_bytes = self.pool.rebuild_bytes(stripe, unusable, full_decode);
         let rebuild = self.pool.rebuild(stripe, wanted, damaged, full_decode);
         let rebuilt = self.runner.paced(expected_bytes, rebuild).await;
-        self.health.note_unreadable(stripe, rebuilt.damaged);
+        self.health.note_flaws(stripe, &rebuilt.flaws);
         self.count_reads(rebuilt.cost);
-        match &rebuilt.shards {
-            Ok(_) => self.totals.lock().full_decode_bytes += whole_bytes,
+        let partly_good = self.health.flaws(stripe).such_as(|flaw| *flaw != Flaw::Missing);
+        let shards = match rebuilt.shards {
+            Err(_) if !partly_good.is_empty() => self.salvage(stripe).await?.rebuild(wanted),
+            shards => shards,
+        };
+        match &shards {
+            Ok(_) => {
+                let whole_bytes = stripe.geometry.data() as u64 * stripe.shard_bytes();
+                self.totals.lock().full_decode_bytes += whole_bytes;
+            }
             Err(error) => tracing::warn!(stripe = %stripe.id, %error, "cannot rebuild"),
         }
-        Ok(rebuilt.shards?)
+        Ok(shards?)
+    }
+
+    /// Reads every block of a stripe within the rate limit, and accounts for it.
+    async fn salvage(&self, stripe: &Stripe) -> Result<Salvage> {
+        let bytes = stripe.slots.len() as u64 * stripe.shard_bytes();
+        let salvage = self.runner.paced(bytes, self.pool.salvage(stripe)).await?;
+        self.health.note_salvage(stripe, &salvage);
+        self.count_reads(salvage.cost());
+        Ok(salvage)
     }
 
     /// Accounts for a shard that was read whole, to be copied.

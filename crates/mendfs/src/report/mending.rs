@@ -1,0 +1,142 @@
+//! The way from damage back to health: first all that can bring data back, and only then, for
+//! bytes that nothing can, how to give them up.
+
+use mendfs_volume::{BackendState, BackendStatus, Health, LostRange, Status};
+
+use super::advice::{Invocation, PLACEHOLDER, Step, quote};
+use super::words::names;
+
+/// The next `status` shows the next few.
+const MOST_LOSSES_SHOWN: usize = 5;
+
+pub fn restoring(status: &Status, invocation: &Invocation) -> Vec<Step> {
+    let mut steps = Vec::new();
+    let mut advise = |why: &str, words: &[&str], operands: &[&str]| {
+        steps.push(Step { why: why.to_owned(), command: invocation.command_on(words, operands) });
+    };
+    let having =
+        |test: fn(&BackendStatus) -> bool| status.backends.iter().filter(move |it| test(it));
+    let offline: Vec<_> = having(|backend| backend.state == BackendState::Offline).collect();
+    let working = having(|it| !matches!(it.state, BackendState::Offline | BackendState::Unused));
+    // A disk that only refuses writes can still be rebuilt from.
+    let sources = working.count()
+        + offline.iter().filter(|it| it.unchecked_shards == 0 && is_unwritable(it)).count();
+    let files_wait = !status.unavailable_files.is_empty();
+
+    if !offline.is_empty() && (files_wait || sources < status.data) {
+        let why = format!(
+            "Bring back {}: files depend on what is there. To see what ails each:",
+            names(status, BackendState::Offline).join(", ")
+        );
+        advise(&why, &["doctor"], &[]);
+    }
+    for backend in offline.iter().filter(|_| sources >= status.data) {
+        advise(&replacing(backend, files_wait), &["replace"], &[&backend.name, PLACEHOLDER]);
+    }
+
+    let withholding: Vec<_> =
+        having(|it| it.state != BackendState::Offline && it.unchecked_shards > 0).collect();
+    let mendable = having(|it| it.missing_shards > 0 && it.state != BackendState::Offline).count()
+        > 0
+        || status.missing_metadata > 0;
+    let unexplained =
+        status.health == Health::Degraded && offline.is_empty() && status.inconsistencies == 0;
+    let why = match () {
+        () if status.repair.is_some() => None,
+        () if !withholding.is_empty() => Some(
+            "Some shards cannot be read. Lift the cause if you can. This reads them again, and \
+             writes anew those that it can rebuild:",
+        ),
+        () if !status.lost_files.is_empty() => Some(
+            "If you have a copy of the damaged shards, put it back. Either way, this saves all \
+             that can still be read:",
+        ),
+        () if mendable || unexplained => {
+            Some("A mount mends what is missing at its next scrub. To do it now:")
+        }
+        () => None,
+    };
+    if let Some(why) = why {
+        advise(why, &["scrub"], &[]);
+    }
+    for BackendStatus { name, .. } in withholding.iter().filter(|_| !files_wait) {
+        let why = format!(
+            "If {name} still does not serve them, name a new folder or bucket for {PLACEHOLDER}:"
+        );
+        advise(&why, &["replace"], &[name, PLACEHOLDER]);
+    }
+    if status.inconsistencies > 0 {
+        let why = "Copy the files that the faults touch elsewhere, and delete them. To list the \
+                   faults, and to check again afterwards:";
+        advise(why, &["fsck"], &[]);
+    }
+    steps
+}
+
+fn is_unwritable(backend: &BackendStatus) -> bool {
+    matches!(backend.reason.as_deref(), Some("read-only" | "failing" | "refused"))
+}
+
+fn replacing(backend: &BackendStatus, files_wait: bool) -> String {
+    let name = &backend.name;
+    let new =
+        format!("put an empty folder or bucket in its place, and name that for {PLACEHOLDER}");
+    match backend.reason.as_deref() {
+        _ if files_wait => {
+            format!(
+                "Only if {name} is gone for good, and the files that wait for it may go too, {new}:"
+            )
+        }
+        Some("diverged") => {
+            format!("{name} holds another history, and will not be used again. So {new}:")
+        }
+        _ if is_unwritable(backend) => {
+            format!(
+                "Mend the cause on {name}, and a mount catches it up by itself. If you cannot, {new}:"
+            )
+        }
+        _ => format!(
+            "Bring {name} back, and a mount catches it up by itself. If it is gone for good, {new}:"
+        ),
+    }
+}
+
+/// Nothing is given up while a backend is away or withholds shards, or while a repair runs. No
+/// command here touches a byte that can be read.
+pub fn giving_up(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
+    let in_doubt = status.unchecked_shards > 0 || status.repair.is_some();
+    if status.lost_files.is_empty() || in_doubt {
+        return Vec::new();
+    }
+    let Some(dir) = mount_point else {
+        let why = "To restore the lost files from a backup, or to give the lost bytes up, mount the \
+                   volume on a folder DIR and run status again:";
+        return vec![Step {
+            why: why.to_owned(),
+            command: invocation.command_on(&["mount", "-d"], &["DIR"]),
+        }];
+    };
+    // Such a path is not shown as it is, so a pasted command might reach another file.
+    let is_exact = |range: &&LostRange| {
+        !range.path.chars().any(|c| c.is_control() || c == char::REPLACEMENT_CHARACTER)
+    };
+    let give_up = |range: &LostRange| {
+        let LostRange { path, offset, bytes, whole_file, .. } = range;
+        let file = format!("{}{path}", dir.trim_end_matches('/'));
+        let (what, command) = match whole_file {
+            true => ("Nothing of it is left, so otherwise", "rm".to_owned()),
+            false => (
+                "Otherwise, to keep the rest and have zeros for these lost bytes",
+                format!("fallocate --punch-hole --offset {offset} --length {bytes}"),
+            ),
+        };
+        let why = format!("Restore {path} from a backup if you can. {what}:");
+        Step { why, command: format!("{command} {}", quote(&file)) }
+    };
+    let mut ranges: Vec<_> = status.lost_ranges.iter().filter(is_exact).collect();
+    ranges.dedup_by(|next, kept| next.whole_file && next.path == kept.path);
+    let mut steps: Vec<_> = ranges.into_iter().take(MOST_LOSSES_SHOWN).map(give_up).collect();
+    let why = "Once each lost file is restored or given up, check the rest:";
+    steps.push(Step { why: why.to_owned(), command: invocation.command(&["fsck"]) });
+    steps
+}

@@ -1,0 +1,207 @@
+//! From the record, and the backends that are away, to what that means for the files.
+//!
+//! Bytes are *lost* if no read could give them even with every backend back and every refusal
+//! lifted. They are *unavailable* if they are not lost, and a read cannot give them now.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mendfs_meta::rows::Ino;
+use mendfs_stripe::{Flaw, Flaws, ShardSet, Slot, Stripe};
+use tokio::time::Instant;
+
+use super::HealthRecord;
+use crate::log::Version;
+use crate::tree::{FIRST_STRIPE, range_of};
+use crate::{LostRange, Result};
+
+/// A verdict that took longer than this to draw is shown for a while though things have changed,
+/// so that watching a large and busy volume costs a bounded share of the time.
+const QUICK: Duration = Duration::from_millis(100);
+const SHOWN_FOR_TIMES_ITS_COST: u32 = 20;
+
+#[derive(Default)]
+pub(super) struct Verdict {
+    pub lost_files: Vec<String>,
+    pub lost_ranges: Vec<LostRange>,
+    pub unavailable_files: Vec<String>,
+    /// Further backends that may be lost.
+    pub may_fail: usize,
+    pub degraded_stripes: u64,
+    pub slots: BTreeMap<Slot, Tally>,
+}
+
+/// The shards in one slot that are not whole.
+#[derive(Clone, Default)]
+pub(super) struct Tally {
+    pub damaged: u64,
+    pub unchecked: u64,
+    /// Why one of them is withheld.
+    pub cause: Option<String>,
+}
+
+/// A verdict, and what it was drawn from.
+pub(super) struct Drawn {
+    verdict: Arc<Verdict>,
+    away: BTreeSet<Slot>,
+    /// The record's generation, the tree's version, and the count of stripes and of members.
+    from: (u64, Version, u64, usize),
+    shown_until: Instant,
+}
+
+/// The files that some stripes fail.
+#[derive(Default)]
+struct Victims {
+    lost: BTreeMap<Ino, Vec<Range<u64>>>,
+    unavailable: BTreeSet<Ino>,
+}
+
+impl HealthRecord {
+    /// Ends a survey, a scrub or a check: saves the record, and has the next verdict drawn anew.
+    pub(crate) fn conclude(&self) {
+        self.save();
+        *self.drawn.lock() = None;
+    }
+
+    pub(super) fn verdict(&self) -> Result<Arc<Verdict>> {
+        let (mut drawn, (here, away)) = (self.drawn.lock(), self.slots());
+        let (version, stripes) =
+            self.log.look(|now| Ok((now.version(), now.index().totals().stripes)))?;
+        let from = (self.record().generation(), version, stripes, here.len());
+        if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.away == away)
+            && (drawn.from == from || Instant::now() < drawn.shown_until)
+        {
+            return Ok(drawn.verdict.clone());
+        }
+        let began = Instant::now();
+        let verdict = Arc::new(self.draw(here.len(), &away)?);
+        let cost = Some(began.elapsed()).filter(|cost| *cost > QUICK).unwrap_or_default();
+        let shown_until = began + cost * SHOWN_FOR_TIMES_ITS_COST;
+        *drawn = Some(Drawn { verdict: verdict.clone(), away, from, shown_until });
+        Ok(verdict)
+    }
+
+    fn draw(&self, here: usize, away: &BTreeSet<Slot>) -> Result<Verdict> {
+        let geometry = self.pool.geometry();
+        // The metadata needs k backends, and a copy of each record among them.
+        let needed = geometry.data().max(self.record().copies().most_lacking + 1);
+        let may_fail = geometry.parity().min(here.saturating_sub(needed));
+        let (mut verdict, mut victims) =
+            (Verdict { may_fail, ..Verdict::default() }, Victims::default());
+
+        let mut ids: BTreeSet<_> = self.damaged_stripes().into_iter().collect();
+        let mut cursor = (!away.is_empty()).then_some(FIRST_STRIPE);
+        while cursor.is_some() {
+            self.log.scan_step(&mut cursor, &mut |_, row, stripe| {
+                ids.extend(stripe.slots.iter().any(|slot| away.contains(slot)).then_some(row.id));
+                Ok(())
+            })?;
+        }
+        for id in ids {
+            if let Some(stripe) = self.live_stripe(id)? {
+                let is_away = |shard: &usize| away.contains(&stripe.slots[*shard]);
+                let away = (0..stripe.slots.len()).filter(is_away).collect();
+                self.weigh(&stripe, away, &mut verdict, &mut victims)?;
+            }
+        }
+        self.name(victims, &mut verdict)?;
+        Ok(verdict)
+    }
+
+    fn weigh(
+        &self,
+        stripe: &Stripe,
+        away: ShardSet,
+        verdict: &mut Verdict,
+        victims: &mut Victims,
+    ) -> Result<()> {
+        let flaws = self.flaws(stripe);
+        let unusable = (flaws.shards() | away).len();
+        // A stripe whose files are all deleted, though some are still open, is no one's loss.
+        if unusable == 0
+            || unusable > stripe.geometry.parity() && !self.blame(stripe, &flaws, away, victims)?
+        {
+            return Ok(());
+        }
+        verdict.degraded_stripes += 1;
+        verdict.may_fail = verdict.may_fail.min(stripe.geometry.parity().saturating_sub(unusable));
+        for shard in (flaws.shards() | away).iter() {
+            let tally = verdict.slots.entry(stripe.slots[shard]).or_default();
+            match flaws.get(shard) {
+                Some(Flaw::Missing | Flaw::Corrupt { .. }) => tally.damaged += 1,
+                Some(Flaw::Withheld(cause)) => {
+                    tally.unchecked += 1;
+                    tally.cause.get_or_insert_with(|| cause.clone());
+                }
+                None => tally.unchecked += 1,
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes the files that a stripe fails. Returns whether any file with a name lies in it.
+    fn blame(
+        &self,
+        stripe: &Stripe,
+        flaws: &Flaws,
+        away: ShardSet,
+        victims: &mut Victims,
+    ) -> Result<bool> {
+        let lost = self.pool.beyond_reach(stripe, flaws, ShardSet::EMPTY);
+        let unreadable = self.pool.beyond_reach(stripe, flaws, away | flaws.withheld());
+        self.log.look(|now| {
+            let mut is_used = false;
+            for used in now.uses(stripe.id) {
+                let used = used?;
+                if !now.attr(used.ino).is_ok_and(|attr| attr.links > 0) {
+                    continue;
+                }
+                is_used = true;
+                let stored = range_of(used.extent);
+                let in_file = |range: &Range<usize>| {
+                    let (start, end) = (range.start.max(stored.start), range.end.min(stored.end));
+                    let offset = |at: usize| used.offset.saturating_add((at - stored.start) as u64);
+                    (start < end).then(|| offset(start)..offset(end))
+                };
+                for range in lost.iter().filter_map(in_file) {
+                    victims.lost.entry(used.ino).or_default().push(range);
+                }
+                victims.unavailable.extend(unreadable.iter().find_map(in_file).map(|_| used.ino));
+            }
+            Ok(is_used)
+        })
+    }
+
+    fn name(&self, mut victims: Victims, verdict: &mut Verdict) -> Result<()> {
+        let broken = self.record().rows().broken.clone();
+        for ino in broken {
+            victims.lost.entry(ino).or_default();
+        }
+        for ranges in victims.lost.values_mut() {
+            ranges.sort_unstable_by_key(|range| range.start);
+            ranges.dedup_by(|next, kept| {
+                (next.start == kept.end).then(|| kept.end = next.end).is_some()
+            });
+        }
+        let files = victims.lost.keys().chain(&victims.unavailable).copied().collect();
+        for (path, ino) in self.named(&files)? {
+            let Some(ranges) = victims.lost.get(&ino) else {
+                verdict.unavailable_files.push(path);
+                continue;
+            };
+            let lost_bytes: u64 = ranges.iter().map(|range| range.end - range.start).sum();
+            let attr = self.log.look(|now| now.attr(ino));
+            let whole_file = attr.is_ok_and(|attr| attr.stored_bytes == lost_bytes);
+            verdict.lost_ranges.extend(ranges.iter().map(|range| LostRange {
+                path: path.clone(),
+                offset: range.start,
+                bytes: range.end - range.start,
+                whole_file,
+            }));
+            verdict.lost_files.push(path);
+        }
+        Ok(())
+    }
+}
