@@ -166,6 +166,7 @@ async fn each_refusal_is_explained_and_repeats_no_secret() {
         (403, "AccessDenied", "storage cap exceeded", "full or over its quota"),
         (403, "AccessDenied", "transaction (Class B) cap exceeded", "a cap of the account"),
         (403, "InvalidObjectState", "", "archived"),
+        (413, "EntityTooLarge", "", "lower shard_size"),
         (418, "Teapot", "short and stout", "Teapot: short and stout"),
     ] {
         let backend = serve(move |_| refusal(status, code, message)).await;
@@ -175,7 +176,7 @@ async fn each_refusal_is_explained_and_repeats_no_secret() {
         assert!(text.starts_with("backend far: put failed") && text.contains(words), "{text}");
         assert!(!text.contains("hush") && !text.contains(char::is_control), "{text}");
         assert_eq!(text.contains("kind: StorageFull"), words.contains("quota"), "{text}");
-        let is_refusal = (status == 403 || code == "ExpiredToken") && !words.contains("quota");
+        let is_refusal = ![301, 404].contains(&status) && !words.contains("quota");
         assert_eq!(text.contains("kind: PermissionDenied"), is_refusal, "{text}");
     }
 }

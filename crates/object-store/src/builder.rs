@@ -131,5 +131,5 @@ impl Builder {
 }
 
 pub(crate) fn location(name: String, store: Arc<dyn ObjectStore>) -> Location {
-    Location::store(name, store.to_string(), store)
+    Location::store(name, store.to_string(), store).with_host_link()
 }

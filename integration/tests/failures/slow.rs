@@ -1,7 +1,7 @@
 //! S3 backends that hang or crawl.
 
 use std::fs;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::time::{Duration, Instant};
 
 use mendfs_integration::data::{self, KIB, MIB};
@@ -113,7 +113,8 @@ fn a_mount_whose_bucket_hangs_dies_when_it_is_killed() {
     wait_until("it waits for the bucket", || !link(&volume).take().is_empty());
     volume.signal(Signal::KILL);
     let error = writer.join().unwrap().unwrap_err();
-    assert_eq!(error.kind(), std::io::ErrorKind::ConnectionAborted);
+    // The first for a call that was under way, the second for one that came later.
+    assert!(matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::NotConnected));
     volume.wait();
 }
 

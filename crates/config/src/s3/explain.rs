@@ -40,12 +40,7 @@ impl Explainer {
         let text = full_text(error);
         match (status_in(&text), chain(error).find_map(|cause| cause.downcast_ref::<HttpError>())) {
             _ if self.cause(error).kind() != io::ErrorKind::Other => false,
-            (Some("408" | "429"), _) => true,
-            // A server that tires of waiting for a slow upload says so with 400.
-            (Some("400"), _) => {
-                matches!(element(&text, "Code"), Some("RequestTimeout" | "IncompleteBody"))
-            }
-            (Some(status), _) => status.starts_with('5') && status != "501",
+            (Some(status), _) => is_passing(status, element(&text, "Code").unwrap_or_default()),
             (None, Some(http)) if http.kind() == HttpErrorKind::Connect => {
                 let lasting = ["Connection refused", "certificate", "corrupt message"];
                 !lasting.iter().any(|sign| text.contains(sign))
@@ -101,6 +96,9 @@ impl Explainer {
             (status, _) if status == "509" || mentions(&["cap exceeded", "cap_exceeded"]) => {
                 "a cap of the account is reached; raise it, or wait until it is reset".into()
             }
+            ("413", _) => {
+                format!("{server} takes no object this large; raise its limit, or lower shard_size")
+            }
             ("402", _) => format!("{server} asks for payment"),
             ("401" | "403", _) => {
                 format!(
@@ -140,8 +138,17 @@ impl Explainer {
 
 /// Whether the server would give the same answer until a person changes something.
 fn is_refusal(status: &str, code: &str) -> bool {
-    matches!(status, "401" | "402" | "403" | "405" | "451" | "509")
-        || matches!(code, "ExpiredToken" | "InvalidToken" | "InvalidObjectState")
+    let speaks_of_object = matches!(status, "404" | "409" | "416") || code == "InvalidRange";
+    !is_passing(status, code) && !speaks_of_object && status.starts_with(['4', '5'])
+}
+
+fn is_passing(status: &str, code: &str) -> bool {
+    match status {
+        // A server that tires of waiting for a slow upload says so with 400.
+        "400" => matches!(code, "RequestTimeout" | "IncompleteBody"),
+        "501" | "507" | "509" => false,
+        _ => matches!(status, "408" | "429") || status.starts_with('5'),
+    }
 }
 
 /// The sentence in an explained error, without the client's preamble.

@@ -9,9 +9,9 @@ mod suspend;
 mod transport;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use mendfs_stripe::{Link, Location};
+use mendfs_stripe::Location;
 use object_store::RetryConfig;
 use object_store::aws::{AmazonS3Builder, S3ConditionalPut};
 use reqwest::Certificate;
@@ -29,9 +29,6 @@ pub(crate) use store::Store;
 use transport::{Connector, Settings};
 
 const DEFAULT_REGION: &str = "us-east-1";
-
-/// All buckets are taken to lie behind one line, as they do in a home or an office.
-static LINK: LazyLock<Link> = LazyLock::new(Link::default);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Addressing {
@@ -133,7 +130,7 @@ impl Bucket {
     }
 
     pub fn location(&self, name: &str) -> Result<Location, String> {
-        Ok(Location::store(name, self.url(), Arc::new(self.connect()?)).with_link(&LINK))
+        Ok(Location::store(name, self.url(), Arc::new(self.connect()?)).with_host_link())
     }
 
     /// A client scoped to the prefix. No request is sent.

@@ -4,12 +4,13 @@ use std::path::Path;
 
 use futures::future::join_all;
 use mendfs_config::{Backend, Config};
-use mendfs_volume::{BackendState, Health, Status};
+use mendfs_volume::{BackendState, Geometry, Health, Status};
 
+use super::init;
 use crate::control::{Request, StatusReply, ask};
 use crate::failure::{Exit, Result};
 use crate::report::{Invocation, words};
-use crate::terminal;
+use crate::{lockout, terminal};
 
 pub const VERSIONED: &str = "it works, but the bucket keeps old versions, so deleting frees nothing; \
     turn versioning off, or have old versions expire";
@@ -48,14 +49,18 @@ pub async fn run(given: Option<&Path>) -> Result<Exit> {
 
     let config = Config::load(&mendfs_config::find(given)?)?;
     findings.add("config", (Verdict::Fine, config.path.display().to_string()))?;
-    for warning in
-        config.warnings.iter().cloned().chain(mendfs_config::shared_fate(&config.backends))
-    {
+    let warnings = config.warnings.iter().cloned().chain(lockout::hint(&config));
+    for warning in warnings.chain(mendfs_config::shared_fate(&config.backends)) {
         findings.add("config", (Verdict::Warning, warning))?;
     }
 
     let volume = ask::<StatusReply>(&config, Request::Status { survey: true }, false).await;
     let status = volume.as_ref().ok().map(|reply| &reply.status);
+    let geometry =
+        |status: &Status| Geometry::new(status.data, status.parity, status.code.parse().ok()?).ok();
+    if let Some(warning) = status.and_then(geometry).and_then(|it| init::edited_code(&config, it)) {
+        findings.add("config", (Verdict::Warning, warning))?;
+    }
     let trials = config.backends.iter().map(|backend| try_backend(backend, status));
     for (backend, finding) in config.backends.iter().zip(join_all(trials).await) {
         findings.add(backend.name(), finding)?;
@@ -97,7 +102,7 @@ async fn try_backend(backend: &Backend, status: Option<&Status>) -> (Verdict, St
             let url = backend.url();
             (
                 Verdict::Fine,
-                format!("put, ranged get, list and delete work at {url}; latency {millis:.1} ms"),
+                format!("puts, gets, listings and deletes work at {url}; latency {millis:.1} ms"),
             )
         }
     }

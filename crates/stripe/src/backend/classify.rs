@@ -96,7 +96,7 @@ fn causes(error: &Error) -> impl Iterator<Item = Cause<'_>> {
 }
 
 /// One bounded line that ends in the root cause.
-fn describe(error: &Error) -> String {
+pub(super) fn describe(error: &Error) -> String {
     let mut text = match error {
         Error::Generic { source, .. } => source.to_string(),
         other => other.to_string(),

@@ -17,6 +17,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// Requests that a bucket answers are billed, even if the answer is no.
 const LONGEST_BILLED_PAUSE: Duration = Duration::from_secs(15 * 60);
+/// A bucket that fails its puts with errors that may pass is missed sooner.
+const LONGEST_TRIAL_PAUSE: Duration = Duration::from_secs(2 * 60);
 /// A backend that has behaved for this long starts again from the shortest pause.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
 
@@ -68,7 +70,9 @@ impl Health {
     pub(crate) fn obstacle_to(&self, ability: Ability) -> Option<Outage> {
         let state = self.state.lock();
         let outage = |ability| state.outages[ability as usize].clone();
-        let unchecked = || Reason::Unreachable.because("it is back, and is being checked");
+        let being_checked = || Reason::Unreachable.because("it is back, and is being checked");
+        // The check has to read, so a refusal to serve reads is what keeps it waiting.
+        let unchecked = || outage(Ability::Read).unwrap_or_else(being_checked);
         match ability {
             Ability::Answer => outage(ability),
             _ => (outage(Ability::Answer).or_else(|| outage(Ability::Belong)))
@@ -148,10 +152,12 @@ impl Health {
         self.state.lock().full_until.is_some_and(|until| Instant::now() < until)
     }
 
-    pub(super) fn mark_full(&self) {
+    pub(super) fn mark_full(&self, reason: &str) {
         // Asking a disk again is free. Asking a bucket wastes an upload.
         let pause = Duration::from_secs(if self.is_folder { 2 } else { 30 });
-        self.state.lock().full_until = Some(Instant::now() + pause);
+        if self.state.lock().full_until.replace(Instant::now() + pause).is_none() {
+            tracing::warn!(backend = self.name, reason, "backend is full");
+        }
     }
 
     pub(super) fn mark_roomy(&self) {
@@ -175,7 +181,16 @@ impl Health {
     fn postpone(&self, state: &mut State) {
         let gravest = state.outages.iter().flatten().next();
         let reason = gravest.map_or(Reason::Unreachable, |outage| outage.reason);
-        state.backoff.failed(reason, self.is_folder);
+        let has = |ability| state.outages[ability as usize].is_none();
+        if reason == Reason::Unreachable
+            && has(Ability::Answer)
+            && !has(Ability::Write)
+            && !self.is_folder
+        {
+            state.backoff.wait_longer(2.0, LONGEST_TRIAL_PAUSE);
+        } else {
+            state.backoff.failed(reason, self.is_folder);
+        }
     }
 }
 
@@ -192,15 +207,18 @@ impl Backoff {
     }
 
     pub(crate) fn failed(&mut self, reason: Reason, is_folder: bool) {
+        if (reason.is_refusal() || reason == Reason::Diverged) && !is_folder {
+            self.wait_longer(2.0, LONGEST_BILLED_PAUSE);
+        } else {
+            self.wait_longer(1.5, LONGEST_PAUSE);
+        }
+    }
+
+    fn wait_longer(&mut self, growth: f64, longest: Duration) {
         if self.due.elapsed() > FORGIVEN_AFTER {
             self.pause = FIRST_PAUSE;
         }
-        let (next, longest) = if (reason.is_refusal() || reason == Reason::Diverged) && !is_folder {
-            (self.pause * 2, LONGEST_BILLED_PAUSE)
-        } else {
-            (self.pause * 3 / 2, LONGEST_PAUSE)
-        };
         self.due = Instant::now() + self.pause.min(longest);
-        self.pause = next.min(longest);
+        self.pause = self.pause.mul_f64(growth).min(longest);
     }
 }

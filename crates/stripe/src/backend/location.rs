@@ -1,7 +1,7 @@
 //! A place that the config names, before anything is known of what is there.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use futures::{Stream, TryStreamExt, future};
 use object_store::ObjectStore;
@@ -62,6 +62,14 @@ impl Location {
     #[must_use]
     pub fn with_link(self, link: &Link) -> Self {
         Self { lane: link.lane(), ..self }
+    }
+
+    /// Puts it on the link that this process's buckets are all taken to share, as they do in a
+    /// home or an office.
+    #[must_use]
+    pub fn with_host_link(self) -> Self {
+        static HOST: LazyLock<Link> = LazyLock::new(Link::default);
+        self.with_link(&HOST)
     }
 
     /// Whether our own transfers may be holding up a request to it.

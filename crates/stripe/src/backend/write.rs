@@ -8,7 +8,7 @@ use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutOptions};
 use tokio::time::{Instant, timeout};
 
-use super::classify::write_fault;
+use super::classify::{describe, write_fault};
 use super::counts::add;
 use super::directory::OnlyBeside;
 use super::link::Direction;
@@ -90,7 +90,14 @@ impl Backend {
         let transfer = self.location.lane.begin(Direction::Up, len);
         options.extensions.insert(transfer.progress.clone());
         add(&self.counts.requests, 1);
-        let put = async { store.put_opts(&path, bytes.into(), options).await.map_err(write_fault) };
+        let failed = |error| {
+            let (reason, fault) = (describe(&error), write_fault(error));
+            if fault == Fault::Full {
+                self.health.mark_full(&reason);
+            }
+            fault
+        };
+        let put = async { store.put_opts(&path, bytes.into(), options).await.map_err(failed) };
         let result = self.watched_transfer(&transfer, put).await;
         if result.is_ok() {
             transfer.progress.advance(len.saturating_sub(transfer.progress.bytes() as usize));
@@ -103,7 +110,6 @@ impl Backend {
 
     fn put_failed(&self, fault: Fault) -> Fault {
         if fault == Fault::Full {
-            self.health.mark_full();
             return fault;
         }
         let outage = self.write_outage(fault);

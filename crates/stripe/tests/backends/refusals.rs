@@ -50,8 +50,10 @@ async fn a_listing_does_not_bring_back_a_backend_whose_puts_fail() {
     backend.put(shard(1), "more".into()).await.unwrap_err();
     pool.probe_all().await;
     assert!(backend.is_readable() && !backend.is_online());
+    sleep(HOUR).await;
+    assert!(remote.manner.lock().requests < 3 * 40, "three for each probe");
     remote.manner.lock().fails = None;
-    sleep(Duration::from_secs(1)).await;
+    sleep(Duration::from_secs(120)).await;
     assert!(backend.is_online());
 }
 
