@@ -75,6 +75,16 @@ impl Draft {
         });
     }
 
+    /// Adds a backend with the settings of another, which is about to be pointed elsewhere.
+    pub fn copy_backend(&mut self, name: &str, copy: &str) {
+        self.edit_backends(|tables| {
+            let Some(table) = tables.iter().find(|table| is_named(table, name)) else { return };
+            let mut table = Table::from_iter(table.iter().map(|(key, item)| (key, item.clone())));
+            put(&mut table, "name", copy);
+            tables.push(table);
+        });
+    }
+
     /// Makes `[code]` describe this geometry.
     pub fn set_geometry(&mut self, geometry: Geometry) {
         let code = self.document.entry("code").or_insert(toml_edit::table());

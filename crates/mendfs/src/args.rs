@@ -89,7 +89,7 @@ pub enum Verb {
         #[command(flatten)]
         claim: Claim,
     },
-    /// Put an empty backend in another's place and rebuild its shards
+    /// Put an empty backend in another's place, and copy or rebuild its shards
     Replace {
         #[command(flatten)]
         backend: NewBackend,
@@ -117,6 +117,22 @@ pub enum Verb {
         within: Within,
         #[command(flatten)]
         format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Move shards until the backends are evenly full
+    Rebalance {
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Stop a removal or a rebalance, and leave the volume whole
+    Cancel {
+        #[command(flatten)]
+        within: Within,
         #[command(flatten)]
         claim: Claim,
     },

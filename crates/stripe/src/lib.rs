@@ -22,7 +22,7 @@ pub use backend::{
 pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};
-pub use pool::{Doorkeeper, Member, Pool, Room, Seat, Usage};
+pub use pool::{Doorkeeper, Holders, Member, Placement, Pool, Promise, Room, Seat, Source, Usage};
 pub use stripe::{
     Cost, Encoded, Encoding, Finding, Flaw, Flaws, OpenStripe, Rebuilt, Salvage, SealedStripe,
     Span, Stripe,

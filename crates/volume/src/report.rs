@@ -96,6 +96,9 @@ pub struct Status {
     pub inconsistencies: u64,
     pub backends: Vec<BackendStatus>,
     pub repair: Option<Progress>,
+    /// A rebalance has yet to end, or would make room.
+    #[serde(default)]
+    pub rebalance_due: bool,
     /// Since the volume was opened.
     pub repaired: RepairTotals,
     /// Unix seconds.
@@ -106,9 +109,12 @@ pub struct Status {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BackendStatus {
     pub name: String,
-    /// What the journal calls it, if it is a member. The config may call it otherwise.
+    /// What the journal calls it, if it knows it. The config may call it otherwise.
     #[serde(default)]
     pub member_name: Option<String>,
+    /// If it is being replaced: the member that its shards are copied to.
+    #[serde(default)]
+    pub successor: Option<String>,
     pub url: String,
     pub state: BackendState,
     /// Why it is offline, in one word.
@@ -219,6 +225,9 @@ pub struct FsckReport {
 pub struct GcReport {
     pub deleted_stripes: u64,
     pub rewritten_stripes: u64,
+    /// Worth rewriting, but left for want of a backend or of room.
+    #[serde(default)]
+    pub deferred_stripes: u64,
     pub deleted_objects: u64,
     /// Of the deleted objects, on the backends.
     pub freed_bytes: u64,

@@ -22,6 +22,7 @@ fn replacing_reads(k: usize, r: usize, kind: &str, expected_shards: f64) {
     let lost = volume.stripes("file").concat().into_iter().filter(|shard| shard.backend == "b1");
     let lost_bytes: u64 = lost.map(|shard| shard.bytes).sum();
 
+    volume.backends[1].take_away();
     let mut replace = volume.command(&["replace", "b1", &spare.url(), "--json"]);
     replace.args(["--endpoint", &spare.proxy.endpoint()]);
     volume.backends[1] = spare.into();

@@ -123,3 +123,48 @@ fn after_a_crash_remove_goes_on() {
     volume.run(&["fsck"]).success();
     assert_survives(&volume, &[1, 2]);
 }
+
+/// A mounted pool with an empty seventh backend, where moves are slow.
+fn with_a_slow_newcomer() -> TestVolume {
+    let mut volume = filled(TestVolume::builder(4, 2));
+    let url = new_folder(&mut volume, 6);
+    volume.run(&["add", "b6", &url]).success();
+    volume.set("scrub.rate_limit", "'256KiB'");
+    volume.remount();
+    volume
+}
+
+#[test]
+fn cancel_stops_a_removal_and_leaves_the_volume_whole() {
+    let mut volume = with_a_slow_newcomer();
+    volume.run(&["cancel"]).success().says("nothing to cancel");
+    let mut remove = volume.start(&["remove", "b0"]);
+    wait_until("some shards have moved", || shard_count(&volume, 6) >= 3);
+    volume.run(&["cancel"]).success().says("the removal of b0");
+    remove.wait().exits(1).says("cancelled");
+    volume.remount();
+    assert_eq!([volume.backend_state("b0"), volume.health()], ["online", "healthy"]);
+    assert_eq!(homes(&volume, "big").len(), 7);
+    volume.umount();
+    assert_survives(&volume, &[1, 6]);
+}
+
+#[test]
+fn after_a_crash_the_next_mount_goes_on_with_a_rebalance() {
+    let mut volume = with_a_slow_newcomer();
+    let mut rebalance = volume.start(&["rebalance"]);
+    wait_until("some shards have moved", || shard_count(&volume, 6) >= 3);
+    volume.kill();
+    rebalance.wait().exits(1);
+    volume.run(&["status"]).says("rebalance");
+
+    volume.set("scrub.rate_limit", "0");
+    volume.mount();
+    wait_until("the rebalance has ended", || volume.status()["rebalance_due"] == false);
+    assert_eq!(volume.json(&["rebalance"])["repaired_shards"], 0);
+    volume.run(&["gc"]).success();
+    let counts: Vec<_> = (0..7).map(|index| shard_count(&volume, index)).collect();
+    assert!(counts.iter().max().unwrap() - counts.iter().min().unwrap() <= 4, "{counts:?}");
+    volume.umount();
+    assert_survives(&volume, &[0, 1]);
+}

@@ -205,3 +205,25 @@ fn a_wrong_replacement_is_refused_and_changes_nothing() {
     assert!(!volume.root().join("new").exists());
     assert_eq!([volume.health(), stranger.health()], ["healthy"; 2]);
 }
+
+#[test]
+fn the_old_backend_stays_a_source_until_the_next_mount_has_copied_it() {
+    let mut volume = filled(TestVolume::builder(4, 2));
+    volume.umount();
+    volume.set("scrub.rate_limit", "'256KiB'");
+    let (old, url) = (volume.backends[2].url(), new_folder(&mut volume, 2));
+    let mut replace = volume.start(&["replace", "b2", &url]);
+    wait_until("some shards are copied", || shard_count(&volume, 2) >= 3);
+    replace.kill();
+    assert!(config_text(&volume).contains(&old));
+    volume.run(&["status"]).success().says("b2.old");
+    assert_survives(&volume, &[0, 1]);
+
+    volume.set("scrub.rate_limit", "0");
+    volume.mount();
+    wait_until("the old backend has left the config", || !config_text(&volume).contains(&old));
+    let repaired = &volume.status()["repaired"];
+    assert_eq!(repaired["read_bytes"], repaired["repaired_bytes"]);
+    volume.umount();
+    assert_survives(&volume, &[0, 1]);
+}

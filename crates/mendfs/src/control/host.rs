@@ -15,7 +15,7 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::pool::Pool;
-use super::protocol::{Hello, Request, Stage, StatusReply};
+use super::protocol::{Added, Hello, NewBackend, Request, Stage, StatusReply};
 use crate::failure::{Context, Failure, Result};
 use crate::progress::Activity;
 
@@ -86,10 +86,26 @@ impl Host {
             Request::Scrub { deep } => reply(volume.scrub(deep).await?),
             Request::Gc => reply(volume.gc().await?),
             Request::Replace(backend) => reply(self.pool.replace(&backend).await?),
-            Request::Add(backend) => reply(self.pool.add(&backend).await?),
+            Request::Add(backend) => reply(self.add(&backend).await?),
             Request::Remove { name } => reply(self.pool.remove(&name).await?),
+            Request::Rebalance => reply(volume.rebalance().await?),
+            Request::Cancel => reply(volume.cancel().await?),
             Request::Unmount { lazy, force } => reply(self.unmount(lazy, force).await?),
         }
+    }
+
+    /// With no mount there is no background, so the command does the rebalance itself.
+    async fn add(&self, new: &NewBackend) -> Result<Added> {
+        if !self.pool.add(new).await? {
+            return Ok(Added::NoRebalance);
+        }
+        if !self.volume.options().background {
+            match self.volume.rebalance().await {
+                Ok(report) => return Ok(Added::Rebalanced(report)),
+                Err(error) => tracing::warn!(%error, "the rebalance has not ended"),
+            }
+        }
+        Ok(Added::Rebalancing)
     }
 
     /// What to show to someone who waits for `request`.
@@ -100,9 +116,12 @@ impl Host {
             Request::Inspect { .. } => return Activity::Working("looking".into()),
             Request::Fsck => return Activity::Working("reading every shard".into()),
             Request::Gc => return Activity::Working("collecting".into()),
-            Request::Add(_) => return Activity::Working("adding".into()),
+            Request::Cancel => return Activity::Working("cancelling".into()),
+            Request::Add(_) => "adding",
             Request::Scrub { .. } => "scrubbing",
-            Request::Replace(_) | Request::Remove { .. } => "finding the shards",
+            Request::Replace(_) | Request::Remove { .. } | Request::Rebalance => {
+                "finding the shards"
+            }
         };
         self.volume.status().repair.map_or(Activity::Working(doing.into()), Activity::Repairing)
     }

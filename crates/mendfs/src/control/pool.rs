@@ -1,46 +1,141 @@
 //! `replace`, `add` and `remove`, which change the volume and the config in step.
 //!
-//! The config names every member at every moment: it changes before a backend joins and after one
-//! has left. After a crash in between, the same command finishes the job.
+//! The config names every member and every source at every moment: it changes before a backend
+//! joins and after one has left. After a crash in between, the same command finishes the job.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use mendfs_config::Draft;
 use mendfs_volume::{BackendState, BackendStatus, Error, Location, ScrubReport, Volume};
 use tokio::sync::{Mutex, MutexGuard};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::protocol::NewBackend;
+use super::protocol::{NewBackend, Replaced};
 use crate::failure::{Context, Failure, Result};
 use crate::folders::NewFolders;
 use crate::target;
 
 pub struct Pool {
+    file: Arc<ConfigFile>,
+    /// For backends that leave when no command is waiting for it.
+    _follower: AbortOnDropHandle<()>,
+}
+
+struct ConfigFile {
     volume: Volume,
-    config_path: PathBuf,
+    path: PathBuf,
     editing: Mutex<()>,
 }
 
+/// A place that has passed its checks.
+struct Prepared {
+    location: Location,
+    folders: NewFolders,
+}
+
+impl ConfigFile {
+    /// Takes out the backends that have left the volume, and then holds off other edits.
+    async fn drop_departed(&self) -> (MutexGuard<'_, ()>, Result<()>) {
+        let editing = self.editing.lock().await;
+        let names = self.volume.take_departed();
+        if names.is_empty() {
+            return (editing, Ok(()));
+        }
+        let edited = Draft::open(&self.path).and_then(|mut draft| {
+            names.iter().for_each(|name| draft.remove_backend(name));
+            draft.save()
+        });
+        let names = names.join(", ");
+        (
+            editing,
+            edited.context(format!("{names} has left the volume, but is still in the config")),
+        )
+    }
+
+    async fn settled(&self) -> MutexGuard<'_, ()> {
+        let (editing, edited) = self.drop_departed().await;
+        if let Err(failure) = edited {
+            tracing::warn!("{}", failure.message);
+        }
+        editing
+    }
+
+    fn draft(&self, new: &NewBackend, old_becomes: Option<&str>) -> Result<Draft> {
+        let mut draft = Draft::open(&self.path)?;
+        if let Some(name) = old_becomes {
+            draft.copy_backend(new.written.name(), name);
+        }
+        draft.set_backend(&new.written);
+        draft.config()?;
+        Ok(draft)
+    }
+
+    async fn prepare(&self, new: &NewBackend) -> Result<Prepared> {
+        // Before anything here touches the path, which may lead into this process's own mount.
+        target::check_place(&Draft::open(&self.path)?.config()?, &new.written)?;
+        self.draft(new, None)?;
+        let (location, mut folders) = (new.resolved.location()?, NewFolders::default());
+        if let Some(dir) = new.written.directory() {
+            folders.make(dir)?;
+        }
+        new.resolved.probe().await.map_err(Failure::new)?;
+        Ok(Prepared { location, folders })
+    }
+
+    /// What the volume calls once nothing can be refused any more.
+    fn recorder(
+        &self,
+        new: &NewBackend,
+        folders: NewFolders,
+    ) -> impl FnMut(Option<&str>) -> Result<(), Error> + Send {
+        let mut folders = Some(folders);
+        move |old_becomes| {
+            let draft = self.draft(new, old_becomes).map_err(|it| Error::Refused(it.message))?;
+            draft.save().map_err(|error| Error::Failed(error.to_string()))?;
+            folders.take().into_iter().for_each(NewFolders::keep);
+            Ok(())
+        }
+    }
+}
+
 impl Pool {
-    pub fn new(volume: Volume, config_path: PathBuf) -> Self {
-        Self { volume, config_path, editing: Mutex::default() }
+    pub fn new(volume: Volume, path: PathBuf) -> Self {
+        let file = Arc::new(ConfigFile { volume, path, editing: Mutex::default() });
+        let followed = file.clone();
+        let follow = async move {
+            loop {
+                followed.volume.departure().await;
+                drop(followed.settled().await);
+            }
+        };
+        Self { file, _follower: AbortOnDropHandle::new(tokio::spawn(follow)) }
     }
 
     /// Waits for an edit under way, and holds off others.
     pub async fn settled(&self) -> MutexGuard<'_, ()> {
-        self.editing.lock().await
+        self.file.settled().await
     }
 
-    /// Also returns how many shards the new backend still lacks.
-    pub async fn replace(&self, new: &NewBackend) -> Result<(ScrubReport, u64)> {
-        let name = new.written.name();
+    pub async fn replace(&self, new: &NewBackend) -> Result<Replaced> {
+        let (file, name) = (&self.file, new.written.name());
         self.find(name)?;
-        self.admit(new, |location| self.volume.replace(location)).await?;
-        let report = self.volume.rebuild().await?;
-        Ok((report, self.find(name)?.missing_shards))
+        {
+            let _editing = file.settled().await;
+            let Prepared { location, folders } = file.prepare(new).await?;
+            file.volume.replace_recorded(location, file.recorder(new, folders)).await?;
+        }
+        let report = file.volume.rebuild().await?;
+        file.drop_departed().await.1?;
+        let mut backends = file.volume.status().backends.into_iter();
+        let source = backends.find(|backend| backend.successor.as_deref() == Some(name));
+        let missing_shards = self.find(name)?.missing_shards;
+        Ok(Replaced { report, missing_shards, source: source.map(|source| source.name) })
     }
 
-    pub async fn add(&self, new: &NewBackend) -> Result<()> {
-        let name = new.written.name();
+    /// Returns whether a rebalance has begun.
+    pub async fn add(&self, new: &NewBackend) -> Result<bool> {
+        let (file, name) = (&self.file, new.written.name());
         if let Ok(member) = self.find(name)
             && member.state != BackendState::Unused
             && member.url != new.written.url()
@@ -51,54 +146,23 @@ impl Pool {
                 member.url
             )));
         }
-        self.admit(new, |location| self.volume.add(location)).await
+        let _editing = file.settled().await;
+        let Prepared { location, folders } = file.prepare(new).await?;
+        Ok(file.volume.add_recorded(location, file.recorder(new, folders)).await?)
     }
 
     pub async fn remove(&self, name: &str) -> Result<ScrubReport> {
-        let config = Draft::open(&self.config_path)?.config()?;
+        let config = Draft::open(&self.file.path)?.config()?;
         if !config.backends.iter().any(|backend| backend.name() == name) {
             self.find(name)?;
         }
-        let report = self.volume.remove(name).await?;
-        let _editing = self.settled().await;
-        let edited = Draft::open(&self.config_path).and_then(|mut draft| {
-            draft.remove_backend(name);
-            draft.save()
-        });
-        edited.context(format!("{name} has left the volume, but is still in the config"))?;
+        let report = self.file.volume.remove(name).await?;
+        self.file.drop_departed().await.1?;
         Ok(report)
     }
 
-    async fn admit<Joined: Future<Output = Result<(), Error>>>(
-        &self,
-        new: &NewBackend,
-        join: impl FnOnce(Location) -> Joined,
-    ) -> Result<()> {
-        let _editing = self.settled().await;
-        let before = Draft::open(&self.config_path)?;
-        // Before anything here touches the path, which may lead into this process's own mount.
-        target::check_place(&before.config()?, &new.written)?;
-        let mut after = Draft::open(&self.config_path)?;
-        after.set_backend(&new.written);
-        after.config()?;
-        let location = new.resolved.location()?;
-
-        let mut folders = NewFolders::default();
-        if let Some(dir) = new.written.directory() {
-            folders.make(dir)?;
-        }
-        new.resolved.probe().await.map_err(Failure::new)?;
-        after.save().map_err(Failure::new)?;
-        if let Err(error) = join(location).await {
-            before.save().context(format!("{error}; nor can the config be restored"))?;
-            return Err(error.into());
-        }
-        folders.keep();
-        Ok(())
-    }
-
     fn find(&self, name: &str) -> Result<BackendStatus> {
-        let backends = self.volume.status().backends;
+        let backends = self.file.volume.status().backends;
         backends.iter().find(|backend| backend.name == name).cloned().ok_or_else(|| {
             let names: Vec<_> = backends.iter().map(|backend| backend.name.as_str()).collect();
             Failure::usage(format!("no backend is named {name}; there are {}", names.join(", ")))

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::io;
 
 use mendfs_config::Backend;
-use mendfs_volume::Status;
+use mendfs_volume::{ScrubReport, Status};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
@@ -40,6 +40,8 @@ pub enum Request {
     Replace(Box<NewBackend>),
     Add(Box<NewBackend>),
     Remove { name: String },
+    Rebalance,
+    Cancel,
     Unmount { lazy: bool, force: bool },
 }
 
@@ -55,6 +57,23 @@ pub struct NewBackend {
     pub written: Backend,
     /// The same with the credentials of the client, whose environment the host does not share.
     pub resolved: Backend,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Replaced {
+    pub report: ScrubReport,
+    /// What the new backend still lacks.
+    pub missing_shards: u64,
+    /// The name of the old backend, if it is still needed.
+    pub source: Option<String>,
+}
+
+/// What became of the rebalance that an added backend called for.
+#[derive(Serialize, Deserialize)]
+pub enum Added {
+    NoRebalance,
+    Rebalancing,
+    Rebalanced(ScrubReport),
 }
 
 #[derive(Serialize, Deserialize)]

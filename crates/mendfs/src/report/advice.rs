@@ -64,6 +64,13 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
     let offline = names(status, BackendState::Offline);
     let idle = status.repair.is_none();
 
+    if status.rebalance_due && idle && offline.is_empty() {
+        advise(
+            "The backends are unevenly full, which wastes room. To even them out:",
+            &["rebalance"],
+            &[],
+        );
+    }
     let full = names(status, BackendState::Full);
     if !full.is_empty() || status.space.free_bytes < status.space.total_bytes / NEARLY_FULL {
         advise(
@@ -80,12 +87,20 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
             &[],
         );
     }
-    for name in names(status, BackendState::Draining).into_iter().filter(|_| idle) {
-        advise(
-            &format!("The removal of {name} was interrupted. To finish it:"),
-            &["remove"],
-            &[name],
-        );
+    for backend in status.backends.iter().filter(|it| idle && it.state == BackendState::Draining) {
+        let name = &backend.name;
+        let why = match &backend.successor {
+            Some(new) if backend.reason.is_some() => format!(
+                "{name} may have shards that {new} still lacks. Bring it back if you can. Then, or \
+                 to give it up:"
+            ),
+            Some(new) => format!("The copying of {name} to {new} has not ended. To go on with it:"),
+            None => format!("The removal of {name} has not ended. To go on with it:"),
+        };
+        advise(&why, &["remove"], &[name]);
+        if backend.successor.is_none() {
+            advise(&format!("Or, to keep {name}:"), &["cancel"], &[]);
+        }
     }
     for backend in status.backends.iter().filter(|backend| backend.state == BackendState::Unused) {
         let why = format!(

@@ -8,21 +8,22 @@ mod init;
 mod manual;
 mod mount;
 mod mountpoint;
+mod pool;
 mod sample;
 mod umount;
 mod unit;
 
 use std::path::Path;
 
-use mendfs_config::{Backend, Config, Draft};
+use mendfs_config::Config;
 use mendfs_volume::{FsckReport, GcReport, Geometry, Inspection, ScrubReport, Status};
 use serde::Serialize;
 
-use crate::args::{self, Cli, Format, Verb, Within};
-use crate::control::{NewBackend, Request, StatusReply, ask};
-use crate::failure::{Exit, Failure, Result};
-use crate::report::{self, Invocation, Overview, words};
-use crate::{locate, lockout, target, terminal};
+use crate::args::{Cli, Format, Verb, Within};
+use crate::control::{Request, StatusReply, ask};
+use crate::failure::{Exit, Result};
+use crate::report::{self, Invocation, Overview};
+use crate::{locate, lockout, terminal};
 
 pub async fn run(cli: Cli) -> Result<Exit> {
     let given = cli.config.as_deref();
@@ -47,20 +48,28 @@ pub async fn run(cli: Cli) -> Result<Exit> {
         Verb::Gc { within, format, claim } => {
             let freed: GcReport = ask(&load_for(&within)?, Request::Gc, claim.force).await?;
             show(&format, &freed, report::gc(&freed))?;
+            if freed.deferred_stripes > 0 {
+                terminal::warn(format!(
+                    "{} could not be rewritten with full redundancy, for want of a backend or of room",
+                    report::words::count(freed.deferred_stripes, "stripe")
+                ));
+            }
         }
         Verb::Replace { within, backend, format, claim } => {
-            replace(&load_for(&within)?, &backend, &format, claim.force).await?;
+            pool::replace(&load_for(&within)?, &backend, &format, claim.force).await?;
         }
         Verb::Add { within, backend, claim } => {
-            let config = load_for(&within)?;
-            let () = ask(&config, Request::Add(prepare(&config, &backend)?), claim.force).await?;
-            terminal::print([format!("Added {}. New stripes will use it.", backend.name)])?;
+            pool::add(&load_for(&within)?, &backend, claim.force).await?;
         }
         Verb::Remove { within, name, format, claim } => {
             let request = Request::Remove { name: name.clone() };
             let moved: ScrubReport = ask(&load_for(&within)?, request, claim.force).await?;
             show(&format, &moved, report::removal(&name, &moved))?;
         }
+        Verb::Rebalance { within, format, claim } => {
+            pool::rebalance(&load_for(&within)?, &format, claim.force).await?;
+        }
+        Verb::Cancel { within, claim } => pool::cancel(&load_for(&within)?, claim.force).await?,
         Verb::Doctor { within } => {
             // With no config, it still checks FUSE.
             let config = match locate::config(given, within.path.as_deref()) {
@@ -116,50 +125,4 @@ async fn inspect(given: Option<&Path>, path: &Path, format: &Format) -> Result<(
     };
     let file: Inspection = ask(&config, Request::Inspect { path: inside.into() }, false).await?;
     show(format, &file, report::inspection(&file))
-}
-
-async fn replace(
-    config: &Config,
-    new: &args::NewBackend,
-    format: &Format,
-    force: bool,
-) -> Result<()> {
-    let request = Request::Replace(prepare(config, new)?);
-    let (rebuilt, missing_shards): (ScrubReport, u64) = ask(config, request, force).await?;
-    let invocation = Invocation::of(config);
-    let mut lines = vec![format!("Replaced {}.", new.name)];
-    lines.extend(report::scrub(&rebuilt, &invocation));
-    show(format, &rebuilt, lines)?;
-    if missing_shards > 0 {
-        return Err(Failure::new(format!(
-            "{} still lacks {}; `{}` says why",
-            new.name,
-            words::count(missing_shards, "shard"),
-            invocation.command(&["status"])
-        )));
-    }
-    Ok(())
-}
-
-/// Resolves here what only this process knows: its folder and its environment.
-fn prepare(config: &Config, new: &args::NewBackend) -> Result<Box<NewBackend>> {
-    let written = Backend::from_argument(
-        &format!("{}={}", new.name, new.url),
-        &new.name,
-        new.s3.endpoint.as_deref(),
-        new.s3.region.as_deref(),
-    )?;
-    target::check_spelling(config, &new.url, &written)?;
-    target::check_place(config, &written)?;
-    let mut draft = Draft::open(&config.path)?;
-    draft.set_backend(&written);
-    let (merged, others): (Vec<_>, Vec<_>) =
-        draft.config()?.backends.into_iter().partition(|backend| backend.name() == new.name);
-    let merged = (merged.first())
-        .ok_or_else(|| Failure::usage(format!("`{}` cannot be a backend's name", new.name)))?;
-    mendfs_config::newcomer_fate(merged, &others).iter().for_each(terminal::warn);
-    unit::outdated(config, merged).iter().for_each(terminal::warn);
-    // Variables that are not set here may be set for the mount.
-    let resolved = merged.resolved().unwrap_or_else(|_| merged.clone());
-    Ok(Box::new(NewBackend { written, resolved }))
 }

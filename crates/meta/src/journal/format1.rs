@@ -40,7 +40,7 @@ struct OldHeader {
 /// Returns the header and what follows it.
 pub(super) fn take_header(body: &[u8]) -> Option<(Header, &[u8])> {
     let (old, rest): (OldHeader, _) = postcard::take_from_bytes(body).ok()?;
-    let member = |(slot, id, name, draining)| Member { slot, id, name, draining };
+    let member = |(slot, id, name, draining)| Member { draining, ..Member::new(slot, id, name) };
     let checkpoint = |(after, parts, bytes): (Numbers, _, _)| Checkpoint {
         after: after.anchor(),
         parts,

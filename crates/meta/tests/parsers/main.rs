@@ -64,7 +64,7 @@ impl Samples {
 }
 
 fn header(parts: u32) -> Header {
-    let member = Member { slot: Slot(0), id: BackendId([2; 16]), name: "a".into(), draining: true };
+    let member = Member { draining: true, ..Member::new(Slot(0), BackendId([2; 16]), "a") };
     let checkpoint = Some(Checkpoint { parts, bytes: 100, ..Checkpoint::begin(Anchor::default()) });
     Header { members: vec![member], checkpoint, ..Header::default() }
 }

@@ -9,8 +9,8 @@ use object_store::ObjectStore;
 use super::classify::list_fault;
 use super::directory::Directory;
 use super::link::{Lane, Link};
-use super::watchdog::promptly;
-use super::{Outage, Reason};
+use super::watchdog::{STALL, promptly};
+use super::{DiskSpace, Outage, Reason};
 use crate::format::{Area, Key};
 use crate::{BackendId, Epoch, Fault, VolumeId};
 
@@ -82,6 +82,17 @@ impl Location {
     #[must_use]
     pub fn with_capacity(self, bytes: u64) -> Self {
         Self { capacity_bytes: Some(bytes), ..self }
+    }
+
+    pub(crate) fn renamed(self, name: &str) -> Self {
+        Self { name: name.into(), ..self }
+    }
+
+    /// On a folder: reads the disk's free space anew.
+    pub(crate) async fn measure(&self) -> Option<DiskSpace> {
+        let directory = self.directory.as_ref()?;
+        let _ = tokio::time::timeout(STALL, directory.run(|disk| disk.measure())).await;
+        directory.space()
     }
 
     pub fn name(&self) -> &str {

@@ -28,6 +28,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub use self::counts::Counts;
+pub(crate) use self::disk::DiskSpace;
 pub(crate) use self::fan_out::await_most;
 pub use self::fan_out::{Outcome, fan_out};
 pub(crate) use self::health::{Ability, Backoff, Health};

@@ -175,9 +175,7 @@ impl Backend {
     }
 
     /// On a folder: reads the disk's free space anew.
-    pub(crate) async fn measure(&self) {
-        if let Some(directory) = &self.location.directory {
-            let _ = timeout(STALL, directory.run(|disk| disk.measure())).await;
-        }
+    pub async fn measure(&self) {
+        self.location.measure().await;
     }
 }

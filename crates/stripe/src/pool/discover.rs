@@ -40,8 +40,11 @@ impl Pool {
         let mut members = Vec::new();
         // One after another, so that a place named twice shows the label it was just given.
         for (slot, location) in (0..).zip(locations) {
-            match pool.enlist(location.clone(), Slot(slot)).await {
-                Ok(member) => members.push(member),
+            match pool.enlist(location.clone()).await {
+                Ok(backend) => {
+                    members.push(Member::new(Slot(slot), backend.id(), backend.name()));
+                    pool.attach(backend, None);
+                }
                 Err(error) => {
                     pool.erase_all().await;
                     return Err(error);
@@ -109,16 +112,20 @@ impl Pool {
         Ok(Self::new(label, sites, changes))
     }
 
-    /// Labels a location and puts it in the place of the one with its name, if there is one.
-    /// The caller makes it a member.
-    pub async fn enlist(&self, location: Location, slot: Slot) -> Result<Member> {
+    /// Labels a location. The caller attaches it and makes it a member.
+    pub async fn enlist(&self, location: Location) -> Result<Arc<Backend>> {
         let refused = |why| Error::Refused(format!("{location:?} cannot be used: {why}"));
         let head = location.head().await.map_err(|fault| unusable(&location, &fault))?;
         let backend = |id| Backend::new(location.clone(), self.volume(), id, self.changes.clone());
         if !head.labels.is_empty() {
             let id = head.identify(self.volume()).map_err(|outage| refused(outage.detail))?;
-            if let Some(member) = self.members().iter().find(|member| member.id == id) {
-                return Err(refused(format!("it is the same place as {}", member.name)));
+            for member in self.members() {
+                let source = member.sources.into_iter().find(|source| source.id == id);
+                if let Some(name) =
+                    source.map(|s| s.name).or((member.id == id).then_some(member.name))
+                {
+                    return Err(refused(format!("it is the same place as {name}")));
+                }
             }
             // A former member, or an interrupted attempt. Its shards may well still be good.
             let former = backend(id);
@@ -131,27 +138,27 @@ impl Pool {
             return Err(unusable(&location, &fault));
         }
         backend.measure().await;
-        let member =
-            Member { slot, id: backend.id(), name: backend.name().into(), draining: false };
-        self.install(Site::new(location, Ok(backend)));
-        Ok(member)
+        Ok(backend)
+    }
+
+    /// Puts a backend in the place of the one with its name, if there is one. That one stays
+    /// attached too if it is given another name.
+    pub fn attach(&self, backend: Arc<Backend>, old_becomes: Option<&str>) {
+        let sites = &mut self.roster.write().sites;
+        let site = Site::new(backend.location().clone(), Ok(backend));
+        let (Some(old), Some(name)) = (install(sites, site), old_becomes) else { return };
+        let location = old.location.renamed(name);
+        let renamed = |old: Arc<Backend>| {
+            Backend::new(location.clone(), self.volume(), old.id(), self.changes.clone())
+        };
+        install(sites, Site::new(location.clone(), old.found.map(renamed)));
     }
 
     /// Looks for a member at a new location, in place of the one with that name.
     pub async fn relocate(&self, location: Location) {
-        self.install(Site::new(
-            location,
-            Err(Reason::Unreachable.because("it has not been looked at yet")),
-        ));
+        let unknown = Reason::Unreachable.because("it has not been looked at yet");
+        install(&mut self.roster.write().sites, Site::new(location, Err(unknown)));
         self.probe_all().await;
-    }
-
-    fn install(&self, site: Site) {
-        let sites = &mut self.roster.write().sites;
-        match sites.iter_mut().find(|old| old.location.name() == site.location.name()) {
-            Some(old) => *old = site,
-            None => sites.push(site),
-        }
     }
 
     /// The member that the label at `location` names, if any.
@@ -164,6 +171,15 @@ impl Pool {
     pub fn dismiss(&self, name: &str) {
         self.roster.write().sites.retain(|site| site.location.name() != name);
     }
+}
+
+/// Returns the site that had the same name.
+fn install(sites: &mut Vec<Site>, site: Site) -> Option<Site> {
+    match sites.iter_mut().find(|old| old.location.name() == site.location.name()) {
+        Some(old) => return Some(std::mem::replace(old, site)),
+        None => sites.push(site),
+    }
+    None
 }
 
 fn check_names(locations: &[Location]) -> Result<()> {

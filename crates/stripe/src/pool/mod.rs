@@ -7,6 +7,8 @@ mod discover;
 mod door;
 mod placement;
 mod probe;
+mod room;
+mod sources;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -18,7 +20,9 @@ use tokio::sync::Notify;
 
 use self::door::Door;
 pub use self::door::Doorkeeper;
-pub use self::placement::{Room, Usage};
+pub use self::placement::Placement;
+pub use self::room::{Promise, Room, Usage};
+pub use self::sources::{Holders, Source};
 use crate::backend::Backoff;
 use crate::bell::Bell;
 use crate::format::Label;
@@ -40,6 +44,16 @@ pub struct Member {
     pub name: String,
     /// Being emptied: it gets no new shards.
     pub draining: bool,
+    /// A rebalance is under way, which began because this member had less than its share.
+    pub filling: bool,
+    /// The backends that it replaces, for as long as they may have shards that it lacks.
+    pub sources: Vec<Source>,
+}
+
+impl Member {
+    pub fn new(slot: Slot, id: BackendId, name: impl Into<String>) -> Self {
+        Self { slot, id, name: name.into(), draining: false, filling: false, sources: Vec::new() }
+    }
 }
 
 /// One line of the pool's status: a member, a location, or both.
@@ -48,6 +62,8 @@ pub struct Seat {
     pub name: String,
     pub url: String,
     pub member: Option<Member>,
+    /// If it is being replaced: the member that its shards are copied to, and its own entry there.
+    pub successor: Option<(Member, Source)>,
     pub backend: Option<Arc<Backend>>,
     /// Why it is not in use.
     pub problem: Option<Outage>,
@@ -87,6 +103,7 @@ pub struct Pool {
     codes: Mutex<HashMap<Geometry, Arc<Code>>>,
     roster: RwLock<Roster>,
     door: Mutex<Door>,
+    promised: Arc<Mutex<Usage>>,
     changes: Bell,
     /// Damage that reads have met, for the scrubber.
     reports: Mutex<BTreeMap<StripeId, Flaws>>,
@@ -99,6 +116,7 @@ impl Pool {
         Arc::new(Self {
             codes: Mutex::default(),
             door: Mutex::default(),
+            promised: Arc::default(),
             label,
             roster: RwLock::new(Roster { sites, members: Vec::new() }),
             changes,
@@ -223,16 +241,24 @@ impl Pool {
         ))
     }
 
-    /// Every location in the config's order, then the members that no location stands for.
+    /// Every location in the config's order, then the members and sources that no location stands for.
     pub fn seats(&self) -> Vec<Seat> {
         let roster = self.roster.read();
         let mut absent: Vec<&Member> =
             roster.members.iter().filter(|member| roster.find(member.id).is_none()).collect();
+        let sources: Vec<(Member, Source)> = (roster.members.iter())
+            .flat_map(|member| member.sources.iter().map(|source| (member.clone(), source.clone())))
+            .collect();
         let seat = |site: &Site| {
             let backend = site.found.as_ref().ok();
             let member = backend.and_then(|b| roster.members.iter().find(|m| m.id == b.id()));
+            let is_here = |(_, source): &&(Member, Source)| match backend {
+                Some(backend) => backend.id() == source.id,
+                None => site.location.name() == source.name && roster.find(source.id).is_none(),
+            };
+            let successor = sources.iter().find(is_here);
             let problem = match &site.found {
-                Ok(_) if member.is_none() && !roster.members.is_empty() => {
+                Ok(_) if member.is_none() && successor.is_none() && !roster.members.is_empty() => {
                     let why = "it was replaced or removed, and is no longer a member";
                     Some(Reason::Foreign.because(why))
                 }
@@ -240,25 +266,36 @@ impl Pool {
                 Err(reason) => Some(reason.clone()),
             };
             let (name, url) = (site.location.name().into(), site.location.url().into());
-            Seat { name, url, member: member.cloned(), backend: backend.cloned(), problem }
+            let (member, successor) = (member.cloned(), successor.cloned());
+            Seat { name, url, member, successor, backend: backend.cloned(), problem }
         };
         let mut seats: Vec<Seat> = roster.sites.iter().map(seat).collect();
         // An absent member is shown at the vacant location of its name, or else at any that is.
         for by_name in [true, false] {
-            for seat in seats.iter_mut().filter(|seat| seat.member.is_none()) {
+            for seat in seats.iter_mut().filter(|s| s.member.is_none() && s.successor.is_none()) {
                 let fits = |member: &&Member| !by_name || member.name == seat.name;
                 if let Some(at) = absent.iter().position(fits) {
                     seat.member = Some(absent.remove(at).clone());
                 }
             }
         }
-        seats.extend(absent.into_iter().map(|member| Seat {
-            name: member.name.clone(),
-            url: String::new(),
-            member: Some(member.clone()),
-            backend: None,
-            problem: Some(Reason::Unreachable.because("it is not in the config")),
-        }));
+        let unlisted = |name: &str, member, successor| {
+            let problem = Some(Reason::Unreachable.because("it is not in the config"));
+            Seat {
+                name: name.into(),
+                url: String::new(),
+                member,
+                successor,
+                backend: None,
+                problem,
+            }
+        };
+        seats.extend(absent.into_iter().map(|it| unlisted(&it.name, Some(it.clone()), None)));
+        for it in &sources {
+            if seats.iter().all(|seat| seat.successor.as_ref() != Some(it)) {
+                seats.push(unlisted(&it.1.name, None, Some(it.clone())));
+            }
+        }
         seats
     }
 

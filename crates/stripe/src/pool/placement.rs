@@ -1,119 +1,157 @@
-//! Which backends get a stripe's shards, and how much room is left.
+//! Which backends get a stripe's shards, and how much more fits.
+//!
+//! A member's size is what it stores plus what it really has free, so other people's files make a
+//! disk smaller. Members fill in proportion to their sizes. But none takes two shards of a stripe,
+//! so one with very much room can only be filled by taking part in every stripe.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use super::{Member, Pool, Roster};
-use crate::{Backend, Slot};
+use super::{Pool, Room, Usage};
+use crate::{Geometry, Slot};
 
-/// Shard bytes in each slot.
-pub type Usage = BTreeMap<Slot, u64>;
-
-/// The size taken for a bucket in a pool where nothing has a size.
+/// The room taken for a bucket with no quota.
 const BOUNDLESS_BYTES: u64 = 1 << 50;
+/// Moving shards is worth it unasked if it frees more than one part in this many.
+const WORTHWHILE_PART: u64 = 20;
 
-/// Of a disk's space, this much is for the journal alone.
-const JOURNAL_BYTES: u64 = 1 << 20;
-
-/// The space of one member. A disk that holds several is divided among them.
-#[derive(Clone, Copy, Debug)]
-pub struct Room {
-    pub slot: Slot,
-    pub capacity_bytes: Option<u64>,
-    /// What shards may still take. Some space is kept back for the journal and the collector.
-    pub free_bytes: Option<u64>,
-    /// What the collector may take: it must write before it can delete.
-    collector_bytes: Option<u64>,
-    /// Online and not draining.
-    pub open: bool,
-}
-
-impl Room {
-    pub fn fits(&self, bytes: u64) -> bool {
-        self.free_bytes.is_none_or(|free| free > bytes)
-    }
-}
-
-impl Roster {
-    fn room(&self, member: &Member, usage: &Usage) -> Room {
-        let (slot, backend) = (member.slot, self.find(member.id));
-        let disk_of = |backend: &Arc<Backend>| backend.location().directory.as_ref()?.space();
-        let share = backend.and_then(disk_of).map(|disk| {
-            let sharers = self.backends().filter_map(disk_of).filter(|d| d.device == disk.device);
-            let sharers = sharers.count().max(1) as u64;
-            (disk.total_bytes / sharers, disk.free_bytes / sharers)
-        });
-        let kept_back = |total: u64| (total / 32).clamp(6 << 20, 256 << 20).min(total / 4);
-        let quota = backend.and_then(|backend| backend.location().capacity_bytes);
-        let refused = backend.is_some_and(|backend| backend.is_full()).then_some(0);
-        let limits = [
-            share.map(|(total, free)| free.saturating_sub(kept_back(total))),
-            quota.map(|quota| quota.saturating_sub(usage.get(&slot).copied().unwrap_or(0))),
-            refused,
-        ];
-        Room {
-            slot,
-            capacity_bytes: quota.or(share.map(|(total, _)| total)),
-            free_bytes: limits.into_iter().flatten().min(),
-            collector_bytes: refused.or(share.map(|(_, free)| free.saturating_sub(JOURNAL_BYTES))),
-            open: !member.draining && backend.is_some_and(|backend| backend.is_online()),
-        }
-    }
+/// The members' rooms at one moment, on which shards can be placed on paper.
+#[derive(Clone)]
+pub struct Placement {
+    rooms: Vec<Room>,
+    geometry: Geometry,
 }
 
 impl Pool {
-    /// One for each member.
-    pub fn rooms(&self, usage: &Usage) -> Vec<Room> {
-        let roster = self.roster.read();
-        roster.members.iter().map(|member| roster.room(member, usage)).collect()
+    /// `usage` is what has reached the backends.
+    pub fn placement(&self, usage: &Usage) -> Placement {
+        Placement { rooms: self.rooms(usage), geometry: self.geometry() }
     }
 
     /// How much more data fits without a full backend costing it redundancy.
     pub fn free_bytes(&self, usage: &Usage) -> u64 {
-        self.data_that_fits(usage, |room| room.free_bytes)
+        let placement = self.placement(usage);
+        let draining = placement.rooms.iter().filter(|room| room.draining);
+        let to_move = draining.map(|room| room.stored_bytes).sum::<u64>();
+        let depth = placement.depth(|room| room.free_bytes);
+        placement.data_in(depth.saturating_sub(to_move / placement.geometry.shards() as u64))
     }
 
     /// The same for the collector, which may use most of what is kept back.
     pub fn collector_bytes(&self, usage: &Usage) -> u64 {
-        self.data_that_fits(usage, |room| room.collector_bytes)
+        let placement = self.placement(usage);
+        placement.data_in(placement.depth(|room| room.collector_bytes))
+    }
+}
+
+impl Placement {
+    /// Counts shards that are on their way. `usage` includes them.
+    #[must_use]
+    pub fn expecting(mut self, usage: &Usage) -> Self {
+        for room in &mut self.rooms {
+            let expected = usage.get(&room.slot).copied().unwrap_or(0);
+            room.take(expected.saturating_sub(room.stored_bytes));
+        }
+        self
     }
 
-    fn data_that_fits(&self, usage: &Usage, free: fn(&Room) -> Option<u64>) -> u64 {
-        let rooms = self.rooms(usage).into_iter().filter(|room| room.open);
-        let mut free: Vec<u64> = rooms.map(|room| free(&room).unwrap_or(BOUNDLESS_BYTES)).collect();
-        free.sort_unstable();
-        // No backend takes two shards of a stripe, so the roomiest may not be able to fill up.
-        // Leave out the j roomiest: the rest must still take the other (width - j) shards.
-        let width = self.geometry().shards().min(free.len());
-        let sum = |free: &[u64]| free.iter().fold(0u64, |sum, free| sum.saturating_add(*free));
-        let per_shard = (0..width).map(|j| sum(&free[..free.len() - j]) / (width - j) as u64).min();
-        per_shard.unwrap_or(0).saturating_mul(self.geometry().data() as u64)
+    pub fn take(&mut self, slot: Slot, bytes: u64) {
+        self.rooms.iter_mut().filter(|room| room.slot == slot).for_each(|room| room.take(bytes));
     }
 
-    /// The members, those that should get the next shard first: the least full for their size.
-    pub fn preference(&self, usage: &Usage, shard_bytes: u64) -> Vec<Room> {
-        let mut rooms = self.rooms(usage);
-        let known: Vec<f64> = rooms.iter().filter_map(|r| Some(r.capacity_bytes? as f64)).collect();
-        let mean = known.iter().sum::<f64>().max(1.0) / known.len().max(1) as f64;
-        let draining: Vec<Slot> =
-            self.members().iter().filter(|member| member.draining).map(|m| m.slot).collect();
-        let fullness = |room: &Room| {
-            let stored = usage.get(&room.slot).copied().unwrap_or(0) + shard_bytes;
-            stored as f64 / room.capacity_bytes.map_or(mean, |bytes| bytes as f64)
-        };
-        let class =
-            |room: &Room| (draining.contains(&room.slot), !room.open, !room.fits(shard_bytes));
-        rooms.sort_by(|a, b| class(a).cmp(&class(b)).then(fullness(a).total_cmp(&fullness(b))));
-        rooms
+    /// Whether a member takes a shard of this size.
+    pub fn has_room(&self, slot: Slot, bytes: u64) -> bool {
+        self.open().any(|room| room.slot == slot && room.fits(bytes))
     }
 
     /// A slot for each shard of a new stripe. Roles move on by one backend with each `turn`.
-    pub fn place(&self, usage: &Usage, shard_bytes: u64, turn: u64) -> Vec<Slot> {
-        let best = self.preference(usage, shard_bytes).into_iter().take(self.geometry().shards());
+    pub fn place(&self, shard_bytes: u64, turn: u64) -> Vec<Slot> {
+        let best = self.ranked(shard_bytes).into_iter().take(self.geometry.shards());
         let mut slots: Vec<Slot> = best.map(|room| room.slot).collect();
         slots.sort_unstable();
         let by = turn % slots.len().max(1) as u64;
         slots.rotate_left(by as usize);
         slots
+    }
+
+    /// Where one more shard of a stripe could go, the best first. They may be full or offline.
+    pub fn beside(&self, taken: &[Slot], shard_bytes: u64) -> impl Iterator<Item = Room> {
+        let ranked = self.ranked(shard_bytes).into_iter();
+        ranked.filter(|room| !room.draining && !taken.contains(&room.slot))
+    }
+
+    /// What each open member stores beyond its share of an evenly full pool. It is negative for
+    /// those that should take shards.
+    pub fn surplus(&self) -> BTreeMap<Slot, i64> {
+        let mut by_size: Vec<(f64, &Room)> = self.open().map(|r| (self.size(r), r)).collect();
+        by_size.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut left = self.open().map(|room| room.stored_bytes as f64).sum::<f64>();
+        let one_of_each_stripe = left / self.geometry.shards().min(by_size.len()) as f64;
+        let mut surplus = BTreeMap::new();
+        while let Some((size, room)) = by_size.pop() {
+            let sizes = size + by_size.iter().map(|(size, _)| size).sum::<f64>();
+            let share = (left * size / sizes).min(one_of_each_stripe);
+            surplus.insert(room.slot, room.stored_bytes as i64 - share as i64);
+            left -= share;
+        }
+        surplus
+    }
+
+    /// Whether room is out of reach that evening the members out would free.
+    pub fn needs_rebalance(&self) -> bool {
+        let surplus = self.surplus();
+        let evened = |room: &Room| {
+            room.free_bytes.map(|free| free.saturating_add_signed(surplus[&room.slot]))
+        };
+        let (now, then) = (self.depth(|room| room.free_bytes), self.depth(evened));
+        then.saturating_sub(now) > then / WORTHWHILE_PART
+    }
+
+    fn open(&self) -> impl Iterator<Item = &Room> {
+        self.rooms.iter().filter(|room| room.open)
+    }
+
+    fn data_in(&self, depth: u64) -> u64 {
+        depth.saturating_mul(self.geometry.data() as u64)
+    }
+
+    /// The most that one shard of each further stripe can add up to.
+    fn depth(&self, free: impl Fn(&Room) -> Option<u64>) -> u64 {
+        let mut free: Vec<u64> = self.open().map(|r| free(r).unwrap_or(BOUNDLESS_BYTES)).collect();
+        free.sort_unstable();
+        // Leave out the j roomiest: the rest must still take the other (width - j) shards.
+        let width = self.geometry.shards().min(free.len());
+        let sum = |free: &[u64]| free.iter().fold(0u64, |sum, free| sum.saturating_add(*free));
+        (0..width).map(|j| sum(&free[..free.len() - j]) / (width - j) as u64).min().unwrap_or(0)
+    }
+
+    fn size(&self, room: &Room) -> f64 {
+        let known =
+            |room: &Room| Some((room.stored_bytes as f64 + room.free_bytes? as f64).max(1.0));
+        known(room).unwrap_or_else(|| {
+            let sizes: Vec<f64> = self.open().filter_map(known).collect();
+            // Where buckets alone can hold a stripe, nothing runs out, and they count as average.
+            match self.open().count() - sizes.len() < self.geometry.shards() {
+                true => BOUNDLESS_BYTES as f64,
+                false => sizes.iter().sum::<f64>().max(1.0) / sizes.len().max(1) as f64,
+            }
+        })
+    }
+
+    /// The members, those that should get the next shard first.
+    fn ranked(&self, shard_bytes: u64) -> Vec<Room> {
+        let depth = self.depth(|room| room.free_bytes);
+        let rank = |room: &Room| {
+            let (fits, free) = (room.fits(shard_bytes), room.free_bytes.unwrap_or(BOUNDLESS_BYTES));
+            // Each stripe that goes without such a member costs the pool room for good.
+            let is_needed = free >= depth;
+            let fullness = match fits {
+                true => (room.stored_bytes + shard_bytes) as f64 / self.size(room),
+                false => -(room.collector_bytes.unwrap_or(free) as f64),
+            };
+            ((room.draining, !room.open, !fits, !is_needed), fullness, *room)
+        };
+        let mut ranked: Vec<_> = self.rooms.iter().map(rank).collect();
+        ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        ranked.into_iter().map(|(.., room)| room).collect()
     }
 }

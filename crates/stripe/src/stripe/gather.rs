@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{Flaws, Run, Span, Stripe, outside};
 use crate::buffer::Buffer;
 use crate::format::Checker;
-use crate::{Backend, Error, Fault, Pool, Result};
+use crate::{Backend, Error, Fault, Holders, Pool, Result};
 
 /// No read is called late before this.
 const LEAST_PATIENCE: Duration = Duration::from_millis(500);
@@ -149,9 +149,10 @@ impl<'a> Gather<'a> {
         planner: impl Fn(ShardSet) -> Option<Recipe>,
     ) -> Result<(Recipe, Span)> {
         let (pool, stripe, checker) = (self.pool, self.stripe, self.checker);
-        let backends: Vec<_> = stripe.slots.iter().map(|slot| pool.backend(*slot)).collect();
+        let holders: Vec<_> = stripe.slots.iter().map(|slot| pool.holders(*slot)).collect();
+        let backends: Vec<_> = holders.iter().map(|holders| holders.iter().next()).collect();
         let having = |test: fn(&Backend) -> bool| -> ShardSet {
-            (0..backends.len()).filter(|&i| backends[i].as_deref().is_some_and(test)).collect()
+            (0..backends.len()).filter(|&i| backends[i].is_some_and(|b| test(b))).collect()
         };
         let mut usable = having(|_| true);
         let mut fetched = Span { layout: checker.layout, runs: Vec::new() };
@@ -197,10 +198,7 @@ impl<'a> Gather<'a> {
                 let covers = |r: &Request| {
                     r.shard == *shard && r.range.start <= range.start && range.end <= r.range.end
                 };
-                if let Some(backend) = &backends[*shard]
-                    && possible
-                    && !requests.iter().any(covers)
-                {
+                if backends[*shard].is_some() && possible && !requests.iter().any(covers) {
                     let (at, shard, range) = (requests.len(), *shard, range.clone());
                     requests.push(Request {
                         shard,
@@ -209,7 +207,8 @@ impl<'a> Gather<'a> {
                         finished: false,
                     });
                     self.cost.requests += 1;
-                    running.push(async move { (at, fetch(backend, &checker, shard, range).await) });
+                    let holders = &holders[shard];
+                    running.push(async move { (at, fetch(holders, &checker, shard, range).await) });
                 }
             }
             if !possible || running.is_empty() {
@@ -236,8 +235,7 @@ impl<'a> Gather<'a> {
                 Err((fault, wasted_bytes)) => {
                     self.cost.bytes += wasted_bytes as u64;
                     usable = usable.without(request.shard);
-                    let serves = backends[request.shard].as_ref().is_some_and(|b| b.is_readable());
-                    if fault.is_damage() || serves {
+                    if fault.is_damage() || holders[request.shard].member_is_readable() {
                         self.flaws.add(request.shard, fault.into());
                     }
                 }
@@ -248,15 +246,20 @@ impl<'a> Gather<'a> {
 
 /// A checked run, or the fault and the bytes that were downloaded in vain.
 async fn fetch(
-    backend: &Backend,
+    holders: &Holders,
     checker: &Checker,
     shard: usize,
     range: Range<usize>,
 ) -> Result<Run, (Fault, usize)> {
     let (key, start) = (crate::format::Key::Shard(checker.stripe, shard), range.start);
-    let bytes = backend.get_range(key, range).await.map_err(|fault| (fault, 0))?;
-    if !checker.verify(shard, start, &bytes) {
-        return Err((backend.found_corrupt(key), bytes.len()));
-    }
-    Ok(Run { shard, start, bytes })
+    let (range, wasted_bytes) = (&range, &AtomicUsize::new(0));
+    let read = holders.read(holders.iter(), |backend| async move {
+        let bytes = backend.get_range(key, range.clone()).await?;
+        if !checker.verify(shard, start, &bytes) {
+            wasted_bytes.fetch_add(bytes.len(), Ordering::Relaxed);
+            return Err(backend.found_corrupt(key));
+        }
+        Ok(Run { shard, start, bytes })
+    });
+    read.await.map_err(|fault| (fault, wasted_bytes.load(Ordering::Relaxed)))
 }

@@ -1,6 +1,7 @@
 //! Encoding a sealed stripe and putting its shards.
 
 use bytes::Bytes;
+use futures::future::join_all;
 use mendfs_code::ShardSet;
 
 use super::{Encoding, SealedStripe, Stripe};
@@ -57,10 +58,7 @@ impl Pool {
         let shard_bytes = encoded.stripe.shard_bytes();
         let mut tried = encoded.stripe.slots.clone();
         let mut full = ShardSet::EMPTY;
-        // A backend that has gone or been replaced since an earlier call no longer counts.
-        let holder = |slot| self.backend(slot).filter(|b| b.is_online()).map(|b| b.id());
-        let still_there = |&shard: &usize| holder(tried[shard]) == encoded.takers[shard];
-        encoded.stored = encoded.stored.iter().filter(still_there).collect();
+        encoded.stored = self.still_stored(encoded);
         let mut waiting = encoded.unstored();
         while !waiting.is_empty() {
             let (stripe, shards) = (&encoded.stripe, &encoded.shards);
@@ -86,9 +84,10 @@ impl Pool {
                 }
             }
             waiting = ShardSet::EMPTY;
-            let mut spares = self.preference(usage, shard_bytes);
-            spares
-                .retain(|room| room.open && room.fits(shard_bytes) && !tried.contains(&room.slot));
+            let placement = self.placement(usage);
+            let spares: Vec<_> = (placement.beside(&tried, shard_bytes))
+                .filter(|room| room.open && room.fits(shard_bytes))
+                .collect();
             for (shard, spare) in encoded.unstored().iter().zip(spares) {
                 encoded.stripe.slots[shard] = spare.slot;
                 tried.push(spare.slot);
@@ -96,5 +95,22 @@ impl Pool {
             }
         }
         self.require_count(encoded.stored.len(), (full - encoded.stored).len(), quorum)
+    }
+
+    /// The shards that arrived, but for those whose backends have gone or been replaced since.
+    pub fn still_stored(&self, encoded: &Encoded) -> ShardSet {
+        let holder = |slot| self.backend(slot).filter(|b| b.is_online()).map(|b| b.id());
+        let is_there =
+            |&shard: &usize| holder(encoded.stripe.slots[shard]) == encoded.takers[shard];
+        encoded.stored.iter().filter(is_there).collect()
+    }
+
+    /// Deletes, as far as it can, the shards of a stripe that will never have a record.
+    pub async fn discard(&self, encoded: &Encoded) {
+        let delete = |shard: usize| async move {
+            let backend = self.backend(encoded.stripe.slots[shard])?;
+            backend.delete(vec![encoded.stripe.key(shard)]).await.ok()
+        };
+        join_all(self.still_stored(encoded).iter().map(delete)).await;
     }
 }

@@ -78,16 +78,18 @@ impl Pool {
     pub async fn read_shard(&self, stripe: &Stripe, shard: usize) -> Result<Bytes, Fault> {
         let away = |why: String| Fault::Unreachable(why);
         let checker = self.checker(stripe).map_err(|error| away(error.to_string()))?;
-        let backend = stripe.slots.get(shard).and_then(|slot| self.backend(*slot));
-        let backend =
-            backend.filter(|b| b.is_readable()).ok_or_else(|| away("it is offline".into()))?;
-        let len = checker.layout.shard_bytes();
-        // One byte more, to notice an object that is too long.
-        let bytes = backend.fetch(stripe.key(shard), 0..len + 1, len).await?;
-        let intact = bytes.len() == len
-            && checker.verify(shard, 0, &bytes)
-            && checker.shard_sum(&bytes) == stripe.sums[shard];
-        if intact { Ok(bytes) } else { Err(backend.found_corrupt(stripe.key(shard))) }
+        let holders = stripe.slots.get(shard).map(|slot| self.holders(*slot)).unwrap_or_default();
+        let (key, len) = (stripe.key(shard), checker.layout.shard_bytes());
+        let readable: Vec<_> = holders.iter().filter(|backend| backend.is_readable()).collect();
+        let read = holders.read(readable.into_iter(), |backend| async move {
+            // One byte more, to notice an object that is too long.
+            let bytes = backend.fetch(key, 0..len + 1, len).await?;
+            let intact = bytes.len() == len
+                && checker.verify(shard, 0, &bytes)
+                && checker.shard_sum(&bytes) == stripe.sums[shard];
+            if intact { Ok(bytes) } else { Err(backend.found_corrupt(key)) }
+        });
+        read.await
     }
 
     /// What [`Pool::rebuild`] will read if no more than the `unusable` shards turn out to be so.

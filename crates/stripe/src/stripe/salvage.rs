@@ -16,7 +16,7 @@ use super::flaw::column_plan;
 use super::{Cost, Flaw, Flaws, Run, Span, Stripe};
 use crate::buffer::Buffer;
 use crate::format::Checker;
-use crate::{Backend, Error, Fault, Pool, Result};
+use crate::{Error, Fault, Holders, Pool, Result};
 
 #[derive(Clone)]
 enum Block {
@@ -37,7 +37,7 @@ impl Block {
 }
 
 enum Source {
-    Serving(Arc<Backend>),
+    Serving(Holders),
     /// Its backend cannot be read.
     Away,
     /// Missing or withheld.
@@ -98,12 +98,14 @@ impl Shard {
     async fn fetch(&mut self, checker: &Checker, shard: usize, run: Range<usize>) {
         let (layout, key) = (checker.layout, crate::format::Key::Shard(checker.stripe, shard));
         let mut runs = vec![run];
-        while let (Source::Serving(backend), Some(run)) = (&self.source, runs.pop()) {
+        while let (Source::Serving(holders), Some(run)) = (&self.source, runs.pop()) {
             let stored = layout.block(run.start).start..layout.block(run.end - 1).end;
             // One byte more at the end, to notice an object that is too long.
             let end = stored.end + usize::from(stored.end == layout.shard_bytes());
             self.cost.requests += 1;
-            match backend.fetch(key, stored.start..end, 1).await {
+            // The member first: what it has of a source's shard is a good copy or a repair.
+            let read = holders.read(holders.iter().rev(), |it| it.fetch(key, stored.start..end, 1));
+            match read.await {
                 Ok(bytes) => {
                     self.cost.bytes += bytes.len() as u64;
                     self.misfit |= bytes.len() != stored.len();
@@ -121,7 +123,7 @@ impl Shard {
                     let middle = run.start.midpoint(run.end);
                     runs.extend([middle..run.end, run.start..middle]);
                 }
-                Err(fault) if !fault.is_damage() && !backend.is_readable() => {
+                Err(fault) if !fault.is_damage() && !holders.member_is_readable() => {
                     self.source = Source::Away;
                 }
                 Err(fault) => self.source = Source::Failed(fault.into()),
@@ -149,8 +151,8 @@ impl Salvage {
     fn new(pool: &Pool, stripe: &Stripe) -> Result<Self> {
         let checker = pool.checker(stripe)?;
         let shard = |slot: &_| {
-            let backend = pool.backend(*slot).filter(|backend| backend.is_readable());
-            let source = backend.map_or(Source::Away, Source::Serving);
+            let holders = Some(pool.holders(*slot)).filter(Holders::any_is_readable);
+            let source = holders.map_or(Source::Away, Source::Serving);
             let blocks = vec![Block::Unread; checker.layout.shard_blocks()];
             Shard { source, blocks, misfit: false, cost: Cost::default() }
         };

@@ -118,6 +118,8 @@ impl HealthRecord {
             inconsistencies,
             backends: seats.into_iter().map(backend).collect(),
             repair: None,
+            rebalance_due: self.pool.members().iter().any(|member| member.filling)
+                || self.pool.placement(&totals.usage).needs_rebalance(),
             repaired: RepairTotals::default(),
             last_scrub: scrubs.last,
             last_deep_scrub: scrubs.last_deep,
@@ -132,6 +134,7 @@ fn backend_status(seat: Seat, rooms: &[Room], totals: &Totals, verdict: &Verdict
     };
     let room = rooms.iter().find(|room| Some(room.slot) == slot);
     let state = match (&seat.member, &seat.backend) {
+        _ if seat.successor.is_some() => BackendState::Draining,
         (None, _) => BackendState::Unused,
         _ if seat.problem.is_some() => BackendState::Offline,
         (Some(member), _) if member.draining => BackendState::Draining,
@@ -141,16 +144,23 @@ fn backend_status(seat: Seat, rooms: &[Room], totals: &Totals, verdict: &Verdict
     };
     let counts = seat.backend.map(|backend| backend.counts()).unwrap_or_default();
     let tally = slot.and_then(|slot| verdict.slots.get(&slot)).cloned().unwrap_or_default();
-    let reason = seat.problem.as_ref().filter(|_| state == BackendState::Offline);
+    let reason = seat
+        .problem
+        .as_ref()
+        .filter(|_| state == BackendState::Offline || seat.successor.is_some());
     let reason = reason.map(|outage| outage.reason.word().to_owned());
     let withheld = tally.cause.map(|cause| format!("it does not serve some shards: {cause}"));
+    let (successor, source) = seat.successor.unzip();
+    let successor = successor.map(|member| member.name);
+    let copied = successor.as_ref().map(|name| format!("its shards are being copied to {name}"));
     BackendStatus {
         name: seat.name,
-        member_name: seat.member.map(|member| member.name),
+        member_name: seat.member.map(|member| member.name).or(source.map(|source| source.name)),
+        successor,
         url: seat.url,
         state,
         reason,
-        detail: seat.problem.map(String::from).or(withheld),
+        detail: seat.problem.map(String::from).or(withheld).or(copied),
         stored_bytes: of_slot(&totals.usage),
         capacity_bytes: room.and_then(|room| room.capacity_bytes),
         free_bytes: room.and_then(|room| room.free_bytes),

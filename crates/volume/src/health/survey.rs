@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use futures::future::join_all;
 use mendfs_meta::{Audit, Depth};
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Fault, Finding, Flaw, ShardSet, Slot, Stripe};
+use mendfs_stripe::{Fault, Finding, Flaw, Object, ShardSet, Slot, Stripe};
 use parking_lot::Mutex;
 
 use super::HealthRecord;
@@ -56,12 +56,12 @@ impl HealthRecord {
             (Mutex::new(vec![ShardSet::EMPTY; ids.len()]), Mutex::new(BTreeMap::new()));
         let mut listings = Vec::new();
         for slot in self.pool.members().into_iter().map(|member| member.slot) {
-            let Some(backend) = self.pool.backend(slot).filter(|b| b.is_readable()) else {
+            if !self.pool.backend(slot).is_some_and(|backend| backend.is_readable()) {
                 continue;
-            };
+            }
             let (ids, seen, misfits) = (&ids, &seen, &misfits);
             listings.push(async move {
-                let listed = backend.visit(Area::Shards, None, |object| {
+                let note = |object: Object| {
                     if let Key::Shard(id, shard) = object.key
                         && let Ok(at) = ids.binary_search(&id)
                         && let Ok(Some(stripe)) = self.log.look(|now| now.stripe(id))
@@ -75,8 +75,13 @@ impl HealthRecord {
                             misfits.lock().insert((id, shard), object.bytes);
                         }
                     }
-                });
-                listed.await.ok().map(|()| slot)
+                };
+                // What a source has counts too. The member is the last, and must be listed.
+                let (holders, mut listed) = (self.pool.holders(slot), None);
+                for backend in holders.iter() {
+                    listed = backend.visit(Area::Shards, None, note).await.ok();
+                }
+                listed.map(|()| slot)
             });
         }
         let listed: Vec<Slot> = join_all(listings).await.into_iter().flatten().collect();
@@ -87,8 +92,9 @@ impl HealthRecord {
             tokio::task::coop::consume_budget().await;
             let Some(stripe) = self.live_stripe(id)? else { continue };
             let flaw = |shard| match misfits.get(&(id, shard)) {
+                _ if seen.contains(shard) => None,
                 Some(bytes) => Some(Flaw::of_size(&stripe, *bytes)),
-                None => (!seen.contains(shard)).then_some(Flaw::Missing),
+                None => Some(Flaw::Missing),
             };
             let shards = (0..stripe.slots.len()).filter(|&i| listed.contains(&stripe.slots[i]));
             let mut record = self.record();
@@ -114,16 +120,6 @@ impl HealthRecord {
         });
         self.map(stripe, !shards.is_empty()).await;
         findings
-    }
-
-    /// As [`HealthRecord::check`], but returns only the shards that are missing or corrupt.
-    pub(crate) async fn examine(&self, stripe: &Stripe, shards: ShardSet) -> Vec<(usize, Fault)> {
-        let damage = |(shard, finding)| match finding {
-            Finding::Flawed(Flaw::Missing) => Some((shard, Fault::Missing)),
-            Finding::Flawed(Flaw::Corrupt { .. }) => Some((shard, Fault::Corrupt)),
-            Finding::Flawed(Flaw::Withheld(_)) | Finding::Whole | Finding::Away => None,
-        };
-        self.check(stripe, shards).await.into_iter().filter_map(damage).collect()
     }
 
     fn lacks_whole_shards(&self, stripe: &Stripe) -> bool {

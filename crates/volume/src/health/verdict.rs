@@ -149,7 +149,14 @@ impl HealthRecord {
         away: ShardSet,
         victims: &mut Victims,
     ) -> Result<bool> {
-        let lost = self.pool.beyond_reach(stripe, flaws, ShardSet::EMPTY);
+        // A backend that was being replaced may yet come back with what its successor lacks.
+        let mut lasting = Flaws::default();
+        for (shard, flaw) in
+            flaws.iter().filter(|(i, _)| !self.pool.awaits_source(stripe.slots[*i]))
+        {
+            lasting.add(shard, flaw.clone());
+        }
+        let lost = self.pool.beyond_reach(stripe, &lasting, ShardSet::EMPTY);
         let unreadable = self.pool.beyond_reach(stripe, flaws, away | flaws.withheld());
         self.log.look(|now| {
             let mut is_used = false;

@@ -1,11 +1,11 @@
 //! Runs the jobs: when each works, how fast, when it must stop, and where it goes on.
 //!
-//! Two kinds of work exclude their own kind. A job that does both takes [`Runner::stripe_turn`]
+//! Two kinds of work exclude their own kind. A job that does both takes [`Runner::shard_turn`]
 //! first.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use mendfs_stripe::StripeId;
@@ -56,15 +56,20 @@ pub(crate) struct Runner {
     stripe_turn: tokio::sync::Mutex<()>,
     shard_turn: tokio::sync::Mutex<()>,
     commands_waiting: AtomicUsize,
-    progress: Mutex<Option<(Instant, Progress)>>,
+    gauges: Mutex<Vec<Weak<Gauge>>>,
     /// The stripe at which each unfinished job goes on.
     cursors: Mutex<BTreeMap<String, StripeId>>,
 }
 
-/// The right to write shards and to show progress. The progress goes with it.
+/// The progress of one piece of work, and when it began. It shows for as long as this lives.
+#[derive(Default)]
+pub(super) struct Gauge(Mutex<Option<(Instant, Progress)>>);
+
+/// The right to write shards. Its progress goes with it.
 pub(super) struct Turn<'a> {
     runner: &'a Runner,
     caller: Caller,
+    gauge: Arc<Gauge>,
     _alone: MutexGuard<'a, ()>,
 }
 
@@ -89,7 +94,7 @@ impl Runner {
             stripe_turn: Default::default(),
             shard_turn: Default::default(),
             commands_waiting: AtomicUsize::new(0),
-            progress: Mutex::default(),
+            gauges: Mutex::default(),
             cursors: Mutex::new(cursors.unwrap_or_default()),
         })
     }
@@ -132,7 +137,16 @@ impl Runner {
             self.commands_waiting.fetch_add(1, Ordering::Relaxed);
             Waiting(&self.commands_waiting)
         });
-        Turn { runner: self, caller, _alone: self.shard_turn.lock().await }
+        let _alone = self.shard_turn.lock().await;
+        Turn { runner: self, caller, gauge: self.gauge(), _alone }
+    }
+
+    /// For work that lasts many turns.
+    pub(super) fn gauge(&self) -> Arc<Gauge> {
+        let (gauge, mut gauges) = (Arc::default(), self.gauges.lock());
+        gauges.retain(|gauge| gauge.strong_count() > 0);
+        gauges.push(Arc::downgrade(&gauge));
+        gauge
     }
 
     /// How many stripes a job may work on at once.
@@ -158,8 +172,10 @@ impl Runner {
         self.throttle.note_foreground();
     }
 
+    /// Of the work that began last.
     pub(crate) fn progress(&self) -> Option<Progress> {
-        let (began, progress) = (*self.progress.lock())?;
+        let gauges = self.gauges.lock();
+        let (began, progress) = gauges.iter().rev().find_map(|gauge| *gauge.upgrade()?.0.lock())?;
         Some(Progress { elapsed_seconds: began.elapsed().as_secs_f64(), ..progress })
     }
 
@@ -196,26 +212,30 @@ impl Turn<'_> {
     }
 
     pub(super) fn expect(&self, shards: u64, bytes: u64) {
-        let mut progress = self.runner.progress.lock();
+        self.gauge.expect(shards, bytes);
+    }
+
+    pub(super) fn done(&self, shards: u64, bytes: u64) {
+        self.gauge.done(shards, bytes);
+    }
+
+    pub(super) fn end_progress(&self) {
+        *self.gauge.0.lock() = None;
+    }
+}
+
+impl Gauge {
+    pub(super) fn expect(&self, shards: u64, bytes: u64) {
+        let mut progress = self.0.lock();
         let (_, progress) = progress.get_or_insert_with(|| (Instant::now(), Progress::default()));
         progress.total_shards += shards;
         progress.total_bytes += bytes;
     }
 
     pub(super) fn done(&self, shards: u64, bytes: u64) {
-        if let Some((_, progress)) = &mut *self.runner.progress.lock() {
+        if let Some((_, progress)) = &mut *self.0.lock() {
             progress.done_shards += shards;
             progress.done_bytes += bytes;
         }
-    }
-
-    pub(super) fn end_progress(&self) {
-        *self.runner.progress.lock() = None;
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        self.end_progress();
     }
 }

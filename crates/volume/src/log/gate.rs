@@ -19,8 +19,6 @@ const COLLECTOR_PATIENCE: Duration = Duration::from_secs(30);
 pub(crate) enum Need {
     Metadata,
     Data(usize),
-    /// Bytes that the collector moves. They may use space that is kept from files.
-    Moved(usize),
 }
 
 impl Log {
@@ -67,12 +65,8 @@ impl Log {
             let stuck = waiting_since.is_some_and(|since| since.elapsed() > PATIENCE);
             return writer.failure.clone().filter(|_| stuck).map_or(Ok(false), Err);
         }
-        let usage = &index.totals().usage;
-        let (bytes, free_bytes) = match need {
-            Need::Metadata => return Ok(true),
-            Need::Data(bytes) => (bytes, self.pool.free_bytes(usage)),
-            Need::Moved(bytes) => (bytes, self.pool.collector_bytes(usage)),
-        };
+        let Need::Data(bytes) = need else { return Ok(true) };
+        let free_bytes = self.pool.free_bytes(&index.totals().usage);
         let stall = writer.flights.values().find_map(|flight| flight.stall.as_ref());
         if stall == Some(&Error::NoSpace) {
             return Err(Error::NoSpace);
@@ -80,8 +74,7 @@ impl Log {
         if (writer.buffered_bytes() + bytes) as u64 > free_bytes {
             let garbage = self.options.background && state.tx.has_thinned();
             // What is in flight is counted twice once it is partly on the disks.
-            let may_pass = !writer.flights.is_empty()
-                || matches!(need, Need::Data(_)) && self.leftovers.room_may_come(garbage);
+            let may_pass = !writer.flights.is_empty() || self.leftovers.room_may_come(garbage);
             let waited = waiting_since.is_some_and(|since| since.elapsed() > COLLECTOR_PATIENCE);
             return if may_pass && !waited { Ok(false) } else { Err(Error::NoSpace) };
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use mendfs_meta::{Audit, Changes, Depth, Holdings, Journal};
 use mendfs_stripe::format::Key;
-use mendfs_stripe::{BackendId, Member, Outcome};
+use mendfs_stripe::{Backend, BackendId, Member, Outcome};
 
 use super::writer::Standing;
 use super::{Log, Moment};
@@ -132,15 +132,24 @@ impl Log {
     /// Puts a member in its slot, durably. A follower claims the volume to do so.
     pub(crate) async fn install(self: &Arc<Self>, member: Member) -> Result<()> {
         let mut hold = self.journal.lock().await;
-        if let Hold::Writing(journal) = &mut *hold {
-            self.seat(member);
-            self.mark(journal, false).await?;
-        } else {
+        if !matches!(*hold, Hold::Writing(_)) {
             let history = self.catch_up(&mut hold, None).await?;
-            self.become_writer(&mut hold, &history, Some(&member)).await?;
+            let least = self.pool.journal_quorum(self.pool.least_write_quorum());
+            let newcomer = self.pool.require_online(least).is_err().then_some(&member);
+            self.become_writer(&mut hold, &history, newcomer).await?;
         }
+        self.seat(member);
+        self.mark(hold.journal()?, false).await?;
         self.leftovers.want_sweep();
         self.leftovers.want_trim();
+        Ok(())
+    }
+
+    /// Gives a backend that has just been replaced the records that say so.
+    pub(crate) async fn tell(&self, former: Arc<Backend>) -> Result<()> {
+        let holdings = self.journal.lock().await.holdings()?;
+        let backends = [self.pool.online(), vec![former]].concat();
+        holdings.audit(&self.pool, backends, Depth::Presence).await;
         Ok(())
     }
 

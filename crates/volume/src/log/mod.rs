@@ -9,6 +9,7 @@
 //! them through an [`Edit`]. Of the async locks, `checkpointing` is taken before `journal`.
 
 mod access;
+mod aside;
 mod checkpoint;
 mod commit;
 mod gate;

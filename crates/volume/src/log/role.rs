@@ -200,7 +200,12 @@ impl Log {
         let members = history.header.members.clone();
         let me = mendfs_meta::Writer::begin(&state_dir)?;
         let bid = Bid::place(&self.pool, history.tip().position.epoch).await?;
-        let latest = self.catch_up(hold, Some(&bid.backends)).await.and_then(|history| {
+        // Members that take no writes took no claim, but count among the k that a history needs.
+        let mut witnesses = self.pool.answering();
+        witnesses.retain(|backend| backend.is_readable() && !backend.is_online());
+        witnesses.retain(|backend| bid.backends.iter().all(|other| other.id() != backend.id()));
+        witnesses.extend(bid.backends.iter().cloned());
+        let latest = self.catch_up(hold, Some(&witnesses)).await.and_then(|history| {
             prepare(&history)?;
             if history.header.members != members {
                 return Err(Error::Unavailable(

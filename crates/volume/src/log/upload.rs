@@ -41,10 +41,9 @@ impl Log {
     /// Sends the open stripe on its way.
     pub(super) fn seal(self: &Arc<Self>, view: &View, writer: &mut Writer) {
         let Some(sealed) = writer.open.take().map(|open| open.seal()) else { return };
-        let usage = writer.usage(&view.index().totals().usage);
         let shard_bytes = Layout::new(self.pool.geometry(), sealed.filled()).shard_bytes() as u64;
-        let slots = self.pool.place(&usage, shard_bytes, writer.turn);
-        (writer.turn, writer.carried_bytes) = (writer.turn + 1, 0);
+        let (slots, usage) = self.place(view, writer, shard_bytes);
+        writer.carried_bytes = 0;
         let flight = Flight {
             sealed: sealed.clone(),
             slots: slots.clone(),
@@ -62,6 +61,20 @@ impl Log {
             log.signals.progress.notify_waiters();
             Ok(())
         });
+    }
+
+    /// The slots for a new stripe, and the usage that they were chosen by.
+    pub(super) fn place(
+        &self,
+        view: &View,
+        writer: &mut Writer,
+        shard_bytes: u64,
+    ) -> (Vec<Slot>, Usage) {
+        let landed = &view.index().totals().usage;
+        let usage = writer.usage(landed);
+        let slots = self.pool.placement(landed).expecting(&usage).place(shard_bytes, writer.turn);
+        writer.turn += 1;
+        (slots, usage)
     }
 
     async fn upload(&self, sealed: SealedStripe, slots: Vec<Slot>, usage: Usage) -> Result<()> {

@@ -70,10 +70,13 @@ impl Writer {
         &mut self,
         begin: impl FnOnce(StripeId) -> OpenStripe,
     ) -> &mut OpenStripe {
-        self.open.get_or_insert_with(|| {
-            self.next_seq += 1;
-            begin(StripeId::fresh(self.line.tip().position.epoch, self.next_seq - 1))
-        })
+        let open = self.open.take().unwrap_or_else(|| begin(self.next_id()));
+        self.open.insert(open)
+    }
+
+    pub(super) fn next_id(&mut self) -> StripeId {
+        self.next_seq += 1;
+        StripeId::fresh(self.line.tip().position.epoch, self.next_seq - 1)
     }
 
     pub(super) fn is_full(&self) -> bool {

@@ -51,24 +51,68 @@ impl Volume {
     }
 
     /// Puts an empty backend in the place of the one with its name. [`Volume::rebuild`] fills it.
-    /// It works below the write quorum, as long as k other backends are online.
+    /// It works below the write quorum, as long as k backends can be read.
     pub fn replace(&self, location: Location) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.0.mover.replace(location))
+        self.replace_recorded(location, |_| Ok(()))
     }
 
-    /// Rebuilds what [`Volume::replace`] left missing. The report covers all repairs since then.
+    /// The same for a caller that keeps a list of the locations. `record` runs after every check
+    /// and before the pool changes. If the old backend can be read, it is given the name under
+    /// which that one must stay listed until it has [departed](Volume::take_departed).
+    pub fn replace_recorded<'a>(
+        &'a self,
+        location: Location,
+        mut record: impl FnMut(Option<&str>) -> Result<()> + Send + 'a,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move { self.0.mover.replace(location, &mut record).await })
+    }
+
+    /// Copies or rebuilds what [`Volume::replace`] left to do. The report covers all since then.
     pub fn rebuild(&self) -> BoxFuture<'_, Result<ScrubReport>> {
         let Parts { scrubber, mover, .. } = &*self.0;
-        Box::pin(async move { scrubber.scrub(false, mover.take_totals_at_replace()).await })
+        Box::pin(async move {
+            let before = mover.finish_replacing().await?;
+            scrubber.scrub(false, Some(before)).await
+        })
     }
 
-    /// Makes an empty backend a member. New stripes favour it until it has its share.
-    pub fn add(&self, location: Location) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.0.mover.add(location))
+    /// Makes an empty backend a member. Returns whether that has started a rebalance, which it
+    /// does if the pool could not use the new room otherwise.
+    pub fn add(&self, location: Location) -> BoxFuture<'_, Result<bool>> {
+        self.add_recorded(location, |_| Ok(()))
+    }
+
+    /// The same with a `record` as for [`Volume::replace_recorded`].
+    pub fn add_recorded<'a>(
+        &'a self,
+        location: Location,
+        mut record: impl FnMut(Option<&str>) -> Result<()> + Send + 'a,
+    ) -> BoxFuture<'a, Result<bool>> {
+        Box::pin(async move { self.0.mover.add(location, &mut record).await })
     }
 
     /// Moves a backend's shards to the others, then drops it from the pool and empties it.
     pub fn remove<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<ScrubReport>> {
         Box::pin(self.0.mover.remove(name))
+    }
+
+    /// Moves shards until the backends are evenly full.
+    pub fn rebalance(&self) -> BoxFuture<'_, Result<ScrubReport>> {
+        Box::pin(self.0.mover.rebalance())
+    }
+
+    /// Calls off every removal and rebalance, and says what they were. What has moved stays moved.
+    pub fn cancel(&self) -> BoxFuture<'_, Result<Vec<String>>> {
+        Box::pin(self.0.mover.cancel())
+    }
+
+    /// The names of the locations that have left the pool since the last call.
+    pub fn take_departed(&self) -> Vec<String> {
+        self.0.mover.take_departed()
+    }
+
+    /// Waits until a location has left the pool.
+    pub async fn departure(&self) {
+        self.0.mover.departure().await;
     }
 }

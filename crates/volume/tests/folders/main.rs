@@ -4,6 +4,7 @@
 mod files;
 mod health;
 mod mending;
+mod moving;
 mod space;
 
 use std::path::PathBuf;

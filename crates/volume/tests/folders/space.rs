@@ -64,3 +64,38 @@ async fn a_quota_gives_no_space_until_files_are_collected() {
     volume.write(ino, 0, &noise(2, 5 << 20)).await.unwrap();
     volume.sync().await.unwrap();
 }
+
+/// A volume whose stripes are half dead, and one of whose backends is away.
+async fn sparse_and_degraded(rig: &Rig, capacity_bytes: u64) -> Volume {
+    let locations = rig.locations().into_iter().map(|l| l.with_capacity(capacity_bytes)).collect();
+    let volume = Volume::open(locations, rig.options()).await.unwrap();
+    for number in 0..14 {
+        put(&volume, &number.to_string(), &noise(number, 500_000)).await;
+    }
+    volume.gc().await.unwrap();
+    for number in (0..14).step_by(2) {
+        delete(&volume, &number.to_string()).await;
+    }
+    std::fs::rename(rig.path("b1"), rig.path("away")).unwrap();
+    volume
+}
+
+#[tokio::test]
+async fn nothing_is_rewritten_until_a_backend_is_back() {
+    let rig = Rig::standard().await;
+    let volume = sparse_and_degraded(&rig, 64 << 20).await;
+    let waiting = volume.gc().await.unwrap();
+    assert!(waiting.rewritten_stripes == 0 && waiting.deferred_stripes > 0, "{waiting:?}");
+    std::fs::rename(rig.path("away"), rig.path("b1")).unwrap();
+    assert_eq!(volume.gc().await.unwrap().rewritten_stripes, waiting.deferred_stripes);
+    assert_sound(&volume).await;
+}
+
+#[tokio::test]
+async fn the_owner_of_a_full_pool_gets_room_though_a_backend_is_away() {
+    let rig = Rig::standard().await;
+    let volume = sparse_and_degraded(&rig, 2 << 20).await;
+    assert!(volume.gc().await.unwrap().rewritten_stripes > 0);
+    put(&volume, "more", &noise(20, 3 << 20)).await;
+    assert!(get(&volume, "1").await.unwrap() == noise(1, 500_000));
+}

@@ -174,7 +174,7 @@ impl Storm {
                     }
                     volume.rebuild().await.map(drop)
                 }
-                PoolChange::Add(..) => volume.add(locations.remove(0)).await,
+                PoolChange::Add(..) => volume.add(locations.remove(0)).await.map(drop),
                 PoolChange::Remove(name) => match volume.remove(&name).await {
                     Err(Error::Refused(why)) if why.contains("no backend named") => Ok(()),
                     result => result.map(drop),

@@ -14,6 +14,7 @@ mod seeds;
 mod store;
 mod storm;
 mod upgrade;
+mod upkeep;
 mod world;
 
 use process::first_panic;

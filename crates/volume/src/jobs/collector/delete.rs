@@ -45,9 +45,10 @@ impl Collector {
         if now.may_yet_land(id)? {
             return Ok(false);
         }
-        // A spare copy of a damaged stripe's shard may be of use to someone.
+        // A spare copy of a shard is of use while its stripe is damaged or partly out of reach.
         let misplaced = |stripe: mendfs_stripe::Stripe| {
-            stripe.slots.get(shard) != Some(&slot) && self.health.damaged(id).is_empty()
+            stripe.slots.get(shard) != Some(&slot)
+                && (self.health.damaged(id) | self.health.away(&stripe.slots)).is_empty()
         };
         Ok(now.stripe(id)?.is_none_or(misplaced))
     }

@@ -12,6 +12,7 @@ use mendfs_meta::rows::Ino;
 use mendfs_stripe::{Pool, StripeId};
 use parking_lot::Mutex;
 
+use self::rewrite::Rewriter;
 use super::runner::{Job, Runner};
 use crate::health::HealthRecord;
 use crate::log::{Cut, Log, When};
@@ -19,8 +20,11 @@ use crate::options::Limits;
 use crate::reader::Reader;
 use crate::{Error, GcReport, Options, Result};
 
-/// Stripes that are rewritten before their space is given back.
-const BATCH_STRIPES: usize = 16;
+/// The space of old stripes is given back after this many, or after this many full new ones.
+const BATCH_STRIPES: usize = 256;
+const BATCH_FULL_STRIPES: u64 = 8;
+/// The pool is full when less than one part in this many is free.
+const FULL_DIVISOR: u64 = 50;
 /// A stripe is tiny below this fraction of a full one.
 const TINY_DIVISOR: usize = 8;
 
@@ -45,6 +49,8 @@ struct Memory {
     has_seen_all: bool,
     /// Each with its live bytes.
     tiny: BTreeMap<StripeId, usize>,
+    /// Worth rewriting, when there are backends and room for it.
+    deferred: BTreeSet<StripeId>,
 }
 
 pub(crate) struct Collector {
@@ -55,8 +61,8 @@ pub(crate) struct Collector {
     runner: Arc<Runner>,
     interval: Duration,
     may_rewrite: bool,
-    /// A stripe with less data than this is tiny.
-    tiny_bytes: usize,
+    /// The data of a full stripe.
+    stripe_bytes: usize,
     memory: Mutex<Memory>,
 }
 
@@ -102,7 +108,7 @@ impl Collector {
             runner,
             interval: options.gc_interval,
             may_rewrite: options.rewrite,
-            tiny_bytes: limits.layout.capacity() / TINY_DIVISOR,
+            stripe_bytes: limits.layout.capacity(),
             memory: Mutex::default(),
         });
         this.runner.keep(this.clone());
@@ -139,6 +145,10 @@ impl Collector {
         let mut report = self.collect_stripes(&mut memory, effort, all, sweep).await?;
         *self.memory.lock() = Memory { has_seen_all: true, ..memory };
 
+        if report.deleted_objects > 0 && !self.health.damaged_stripes().is_empty() {
+            // Repairs may have been waiting for room.
+            self.health.announce();
+        }
         if effort.asked {
             // Data that waits for room has the first call on what was freed.
             let checkpoint = async {
@@ -169,6 +179,9 @@ impl Collector {
             self.commit_for(effort, Cut::Sealed).await?;
         }
         let mut ids = self.log.take_thinned()?;
+        if all || self.all_are_online() {
+            ids.append(&mut memory.deferred);
+        }
         if all {
             ids.extend(self.log.stripe_ids().await?);
         }
@@ -182,26 +195,83 @@ impl Collector {
         }
         // The emptiest first: they free the most, and need the least room to do so.
         sparse.sort_unstable();
-        let mut batch = Vec::new();
-        for (live_bytes, id) in sparse.into_iter().filter(|_| self.may_rewrite) {
-            let mut result = match effort.asked {
-                true => self.rewrite(id).await,
-                false => self.runner.paced(live_bytes as u64, self.rewrite(id)).await,
+        sparse.retain(|_| self.may_rewrite);
+        let left = self.rewrite_all(&sparse, effort, &mut report).await?;
+        report.deferred_stripes = left.len() as u64;
+        memory.deferred.extend(left);
+        Ok(report)
+    }
+
+    fn all_are_online(&self) -> bool {
+        self.pool.online().len() == self.pool.members().len()
+    }
+
+    /// The shards that a new stripe must have, if anything may be rewritten now. While a backend is
+    /// away, a new stripe would lack the shard that its return gives back to the old one.
+    fn shards_to_store(&self, effort: Effort) -> Option<usize> {
+        let (all, space) = (self.pool.geometry().shards(), self.health.space());
+        let is_full =
+            space.free_bytes < (space.total_bytes / FULL_DIVISOR).max(self.stripe_bytes as u64);
+        let may = self.all_are_online() || effort.asked && is_full;
+        may.then(|| all.min(self.pool.online().len()))
+    }
+
+    /// Rewrites stripes, each given with its live bytes. Returns those that must wait.
+    async fn rewrite_all(
+        &self,
+        sparse: &[(usize, StripeId)],
+        effort: Effort,
+        report: &mut GcReport,
+    ) -> Result<BTreeSet<StripeId>> {
+        let mut left: BTreeSet<StripeId> = sparse.iter().map(|(_, id)| *id).collect();
+        let (mut rest, Some(shards)) = (sparse, self.shards_to_store(effort)) else {
+            return Ok(left);
+        };
+        // Once a backend goes in the middle, only a pass that began without one goes on.
+        let may_lack_backends = !self.all_are_online();
+        while !rest.is_empty() && (may_lack_backends || self.all_are_online()) {
+            let batch;
+            (batch, rest) = rest.split_at(self.batch_len(rest)?);
+            let mut rewriter = Rewriter::new(self, shards);
+            let rewritten = async {
+                // Behind data that cannot be committed, no rewrite could be either.
+                self.log.commit(Cut::All).await?;
+                for &(live_bytes, id) in batch {
+                    let rewritten = match effort.asked {
+                        true => rewriter.rewrite(id).await,
+                        false => self.runner.paced(live_bytes as u64, rewriter.rewrite(id)).await,
+                    };
+                    match rewritten {
+                        // Its files give errors as it is. The other stripes are still worth moving.
+                        Err(Error::Unreadable(_)) => _ = left.remove(&id),
+                        rewritten => rewritten?,
+                    }
+                }
+                rewriter.flush().await
             };
-            if batch.len() == BATCH_STRIPES || result == Err(Error::NoSpace) && !batch.is_empty() {
-                self.finish_rewrites(&mut batch, effort, &mut report).await?;
-                result = self.rewrite(id).await;
-            }
-            match result {
-                Ok(()) => batch.push(id),
-                Err(Error::NoSpace) => break,
-                // Its files give errors as it is. The other stripes are still worth moving.
-                Err(Error::Unreadable(_)) => {}
+            let rewritten = rewritten.await;
+            rewriter.emptied.iter().for_each(|id| _ = left.remove(id));
+            self.delete_rewritten(&rewriter.emptied, effort, report).await?;
+            match rewritten {
+                Ok(()) if !batch.is_empty() => {}
+                Ok(()) | Err(Error::NoSpace | Error::Unavailable(_)) => break,
                 Err(error) => return Err(error),
             }
         }
-        self.finish_rewrites(&mut batch, effort, &mut report).await?;
-        Ok(report)
+        Ok(left)
+    }
+
+    /// How many of these stripes there is room to copy before any is deleted.
+    fn batch_len(&self, sparse: &[(usize, StripeId)]) -> Result<usize> {
+        let room = self.pool.collector_bytes(&self.log.look(|now| Ok(now.usage()))?);
+        let most = BATCH_FULL_STRIPES * self.stripe_bytes as u64;
+        let (room, mut bytes) = (room.saturating_sub(self.log.buffered_bytes()), 0);
+        let fits = |(live_bytes, _): &&(usize, StripeId)| {
+            let is_early = bytes < most;
+            bytes += *live_bytes as u64;
+            is_early && bytes <= room
+        };
+        Ok(sparse.iter().take(BATCH_STRIPES).take_while(fits).count())
     }
 
     /// Sorts stripes into the dead, and the sparse with their live bytes. It remembers the tiny.
@@ -224,7 +294,7 @@ impl Collector {
                 Some((live, len)) if live * 100 < len * effort.live_percent => {
                     sparse.push((live, id))
                 }
-                Some((live, len)) if len < self.tiny_bytes => {
+                Some((live, len)) if len < self.stripe_bytes / TINY_DIVISOR => {
                     memory.tiny.insert(id, live);
                 }
                 _ => {}
@@ -234,17 +304,17 @@ impl Collector {
         Ok((dead, sparse))
     }
 
-    async fn finish_rewrites(
+    async fn delete_rewritten(
         &self,
-        batch: &mut Vec<StripeId>,
+        emptied: &[StripeId],
         effort: Effort,
         report: &mut GcReport,
     ) -> Result<()> {
-        if !batch.is_empty() {
-            self.log.commit(Cut::Sealed).await?;
-            report.rewritten_stripes += batch.len() as u64;
+        if !emptied.is_empty() {
+            self.log.commit(Cut::All).await?;
+            report.rewritten_stripes += emptied.len() as u64;
             let deleted_before = report.deleted_stripes;
-            self.delete(&std::mem::take(batch), Vec::new(), effort, report).await?;
+            self.delete(emptied, Vec::new(), effort, report).await?;
             report.deleted_stripes = deleted_before;
         }
         Ok(())

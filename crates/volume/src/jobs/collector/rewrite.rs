@@ -1,33 +1,138 @@
-//! Moving the live bytes of a stripe to the end of the log.
+//! Copying the live bytes of stripes into new ones.
+//!
+//! No extent moves until the stripe that it moves to has all its shards. So a backend that goes
+//! away or fills up in the middle ends the rewriting, and costs no redundancy.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use mendfs_stripe::StripeId;
+use mendfs_meta::rows::Extent;
+use mendfs_stripe::{OpenStripe, Span, StripeId};
 
 use super::Collector;
 use crate::log::Need;
-use crate::tree::{View, join_ranges};
+use crate::tree::{Tx, join_ranges, range_of};
 use crate::{Error, Result};
 
 /// Live ranges this close together are read with one request.
 const JOIN_BYTES: usize = 512 << 10;
 
-impl Collector {
-    /// Leaves a stored stripe dead.
-    pub(super) async fn rewrite(&self, id: StripeId) -> Result<()> {
-        let Some(stripe) = self.health.live_stripe(id)? else { return Ok(()) };
-        let live = self.log.look(|now| now.live_ranges(id))?;
-        let live_bytes = live.iter().map(Range::len).sum();
-        let mut spans = Vec::new();
-        for range in join_ranges(live, JOIN_BYTES) {
-            spans.push((range.clone(), self.reader.read_stripe(&stripe, range).await?));
+/// Fills new stripes from old ones.
+pub(super) struct Rewriter<'a> {
+    collector: &'a Collector,
+    /// The shards that each new stripe must have.
+    shards: usize,
+    open: Option<OpenStripe>,
+    /// Old stripes whose last bytes are in the open one.
+    copied: Vec<(StripeId, Copies)>,
+    /// Old stripes that are dead now.
+    pub emptied: Vec<StripeId>,
+}
+
+/// Where the bytes of an old stripe have gone, by their place in it.
+#[derive(Default)]
+struct Copies(BTreeMap<usize, Extent>);
+
+impl Copies {
+    /// The first part of a range: where it has gone, or how long it is if it has not been copied.
+    fn first_of(&self, range: &Range<usize>) -> Result<Extent, usize> {
+        if let Some((start, copy)) = self.0.range(..=range.start).next_back()
+            && range.start - start < copy.len as usize
+        {
+            let skipped = (range.start - start) as u32;
+            let len = (copy.len - skipped).min(range.len() as u32);
+            return Ok(Extent { at: copy.at + skipped, len, ..*copy });
         }
-        let copy = |_: &View, range: Range<usize>, out: &mut Vec<u8>| {
-            let span =
-                spans.iter().find(|(read, _)| read.start <= range.start && range.end <= read.end);
-            let grown = || Error::Failed(format!("the live part of stripe {id} has grown"));
-            Ok(span.ok_or_else(grown)?.1.copy_to(range, out)?)
-        };
-        self.log.edit(Need::Moved(live_bytes), |edit| edit.relocate(id, copy)).await
+        Err(self.0.range(range.clone()).next().map_or(range.end, |(at, _)| *at) - range.start)
     }
+
+    fn of(&self, mut range: Range<usize>) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        while !range.is_empty() {
+            let extent = self.first_of(&range).map_err(|_| grown())?;
+            range.start += extent.len as usize;
+            extents.push(extent);
+        }
+        Ok(extents)
+    }
+}
+
+impl<'a> Rewriter<'a> {
+    pub(super) fn new(collector: &'a Collector, shards: usize) -> Self {
+        Self { collector, shards, open: None, copied: Vec::new(), emptied: Vec::new() }
+    }
+
+    /// Copies a stripe's live bytes. It is emptied once the last of them have been stored.
+    pub(super) async fn rewrite(&mut self, id: StripeId) -> Result<()> {
+        let Collector { log, health, reader, .. } = self.collector;
+        let Some(stripe) = health.live_stripe(id)? else {
+            self.emptied.push(id);
+            return Ok(());
+        };
+        // In file order, so that a file's neighbouring extents come to lie together and join.
+        let live: Vec<Range<usize>> =
+            log.look(|now| now.uses(id).map(|used| Ok(range_of(used?.extent))).collect())?;
+        let mut spans = Vec::new();
+        for range in join_ranges(live.clone(), JOIN_BYTES) {
+            spans.push((range.clone(), reader.read_stripe(&stripe, range).await?));
+        }
+        let mut copies = Copies::default();
+        for mut range in live {
+            while !range.is_empty() {
+                range.start += match copies.first_of(&range) {
+                    Ok(shared) => shared.len as usize,
+                    Err(len) => {
+                        let copy = self.append(&spans, range.start..range.start + len).await?;
+                        copies.0.insert(range.start, copy);
+                        copy.len as usize
+                    }
+                };
+            }
+        }
+        self.copied.push((id, copies));
+        Ok(())
+    }
+
+    /// Appends as much of a range as one new stripe takes.
+    async fn append(
+        &mut self,
+        spans: &[(Range<usize>, Span)],
+        range: Range<usize>,
+    ) -> Result<Extent> {
+        if self.open.as_ref().is_some_and(|open| open.room() == 0) {
+            self.flush().await?;
+        }
+        let open = match &mut self.open {
+            Some(open) => open,
+            none => none.insert(self.collector.log.open_aside()?),
+        };
+        let (_, span) =
+            spans.iter().find(|(read, _)| read.contains(&range.start)).ok_or_else(grown)?;
+        let mut bytes = Vec::new();
+        span.copy_to(range.start..range.end.min(range.start + open.room()), &mut bytes)?;
+        let at = open.filled() as u32;
+        Ok(Extent { stripe: open.id(), at, len: open.append(&bytes) as u32 })
+    }
+
+    /// Stores the open stripe, and moves the extents that were waiting for it.
+    pub(super) async fn flush(&mut self) -> Result<()> {
+        let (log, copied) = (&self.collector.log, std::mem::take(&mut self.copied));
+        let Some(open) = self.open.take() else { return Ok(()) };
+        let encoded = log.store_aside(&open.seal(), self.shards).await?;
+        let landed = log.edit(Need::Metadata, |edit| edit.land_aside(&encoded, self.shards)).await;
+        if landed.is_err() {
+            log.leftovers().want_sweep();
+        }
+        landed?;
+        for (id, copies) in copied {
+            let relocate = |tx: &mut Tx| tx.relocate(id, |_, range| copies.of(range));
+            log.edit(Need::Metadata, |edit| relocate(edit)).await?;
+            self.emptied.push(id);
+        }
+        Ok(())
+    }
+}
+
+fn grown() -> Error {
+    Error::Failed("the live part of a stripe has grown".into())
 }

@@ -1,23 +1,56 @@
-//! Replacing, adding and removing backends.
+//! The one job behind `replace`, `remove` and `rebalance`: moving shards until placement is
+//! satisfied. It copies a shard that can be read, and rebuilds only one that cannot.
 //!
-//! Each change of membership is one journal record. All that follows it, the rebuild or the
-//! drain, is derived from the metadata, and so resumes after a crash with nothing to remember.
+//! Each command is one journal record, which marks a member. What is left to move follows from the
+//! marks and the stripes' records, so the job goes on after a crash with nothing to remember.
 
-mod drain;
+mod carry;
+mod commands;
+mod joining;
+mod plan;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use mendfs_meta::Depth;
-use mendfs_stripe::{Location, Member, Pool, Seat, Slot};
+use mendfs_stripe::format::{Area, Key};
+use mendfs_stripe::{Backend, Member, Pool};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Repairer;
-use super::runner::{Caller, Job, Runner};
+use super::runner::{Job, RETRY, Runner};
 use crate::health::HealthRecord;
-use crate::log::Log;
-use crate::{Access, Error, RepairTotals, Result, ScrubReport};
+use crate::log::{Cut, Log};
+use crate::{Access, Error, RepairTotals, Result};
+
+/// The pool changes under a rebalance, so it could go on finding a little to move for ever.
+const REBALANCE_PASSES: usize = 3;
+/// A job that is stuck looks again ever more seldom, and whenever a backend returns.
+const LONGEST_REST: Duration = Duration::from_secs(60 * 60);
+
+/// What is wrong with the placement.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    /// Members lack shards that the backends they replace may have.
+    Replace,
+    /// Draining members still have shards.
+    Drain,
+    /// Members are unevenly full.
+    Balance,
+}
+
+impl Goal {
+    const ALL: [Self; 3] = [Self::Replace, Self::Drain, Self::Balance];
+
+    fn is_set_by(self, member: &Member) -> bool {
+        match self {
+            Self::Replace => !member.sources.is_empty(),
+            Self::Drain => member.draining,
+            Self::Balance => member.filling,
+        }
+    }
+}
 
 pub(crate) struct Mover {
     pool: Arc<Pool>,
@@ -26,30 +59,45 @@ pub(crate) struct Mover {
     runner: Arc<Runner>,
     repairer: Arc<Repairer>,
     access: Access,
-    /// A member may have begun to drain.
-    draining: Notify,
-    /// The repair totals when `replace` began, since the scrubber may start on its work.
+    /// Held to change the members or their marks, and taken before any turn.
+    deciding: tokio::sync::Mutex<()>,
+    /// For each goal: held by whoever works towards it, and rung when it may have been set.
+    pursuits: [(tokio::sync::Mutex<()>, Notify); 3],
+    cancellations: AtomicU64,
+    departed: Mutex<Vec<String>>,
+    departure: Notify,
+    /// The repair totals when `replace` began, since background jobs may start on its work.
     totals_at_replace: Mutex<Option<RepairTotals>>,
 }
 
-/// Finishes a `remove` that was interrupted.
-impl Job for Arc<Mover> {
-    const NAME: &str = "removal of a backend";
+/// Works towards one goal when no command does.
+struct Errand {
+    mover: Arc<Mover>,
+    goal: Goal,
+    returns: u64,
+    rest: Duration,
+}
+
+impl Job for Errand {
+    const NAME: &str = "moving of shards";
 
     async fn step(&mut self) -> Result<Option<Duration>> {
-        let draining = || self.pool.members().into_iter().find(|member| member.draining);
-        while draining().is_some() {
-            let _stripes = self.runner.stripe_turn().await;
-            let turn = self.runner.shard_turn(Caller::Background).await;
-            if let Some(member) = draining() {
-                self.drain(&turn, &member).await?;
-            }
-        }
-        Ok(None)
+        self.returns = self.mover.pool.returns();
+        let pursued = self.mover.pursue(self.goal).await;
+        self.rest = if pursued.is_ok() { RETRY } else { (self.rest * 2).min(LONGEST_REST) };
+        pursued.map(|()| None)
     }
 
     async fn woken(&mut self) {
-        self.draining.notified().await;
+        tokio::select! {
+            biased;
+            () = self.mover.pursuits[self.goal as usize].1.notified() => {}
+            () = self.mover.pool.returned(self.returns) => {}
+        }
+    }
+
+    fn rest_after_failure(&self) -> Duration {
+        self.rest
     }
 }
 
@@ -62,7 +110,6 @@ impl Mover {
         repairer: Arc<Repairer>,
         access: Access,
     ) -> Arc<Self> {
-        let (draining, totals_at_replace) = Default::default();
         let this = Arc::new(Self {
             pool,
             log,
@@ -70,126 +117,126 @@ impl Mover {
             runner,
             repairer,
             access,
-            draining,
-            totals_at_replace,
+            deciding: Default::default(),
+            pursuits: Default::default(),
+            cancellations: AtomicU64::new(0),
+            departed: Mutex::default(),
+            departure: Notify::new(),
+            totals_at_replace: Mutex::default(),
         });
-        this.runner.keep(this.clone());
+        for goal in Goal::ALL {
+            this.runner.keep(Errand { mover: this.clone(), goal, returns: 0, rest: RETRY });
+        }
         this
     }
 
-    pub(crate) fn take_totals_at_replace(&self) -> Option<RepairTotals> {
-        self.totals_at_replace.lock().take()
+    pub(crate) fn take_departed(&self) -> Vec<String> {
+        std::mem::take(&mut self.departed.lock())
     }
 
-    /// Puts an empty backend in the place of the one with its name. A scrub fills it.
-    /// It works below the write quorum, as long as k other backends are online.
-    pub(crate) async fn replace(&self, location: Location) -> Result<()> {
-        let _turn = self.runner.shard_turn(Caller::Command).await;
-        let totals = self.repairer.totals();
-        let name = location.name().to_owned();
-        let Some(Seat { member: Some(old), problem, .. }) = self.find_seat(&name).await? else {
-            return Err(self.no_such_backend(&name));
-        };
-        if self.pool.member_at(&location).await.is_some_and(|member| member.id == old.id) {
-            // An earlier attempt got this far, or the backend has merely moved, or it has diverged.
-            self.pool.relocate(location).await;
-            self.admit(old).await?;
-        } else {
-            if problem.is_none() {
-                self.health.find_missing().await?;
-                if self.health.status().may_fail == 0 {
-                    return Err(Error::Refused(format!(
-                        "{name} still works, and the volume cannot spare it; first replace the \
-                         backends that have failed, or use `mendfs add` and `mendfs remove`"
-                    )));
+    pub(crate) async fn departure(&self) {
+        self.departure.notified().await;
+    }
+
+    fn cancellations(&self) -> u64 {
+        self.cancellations.load(Ordering::Relaxed)
+    }
+
+    fn marked(&self, goal: Goal) -> Vec<Member> {
+        self.pool.members().into_iter().filter(|member| goal.is_set_by(member)).collect()
+    }
+
+    /// Puts a member in its slot durably. If the caller then fails or is dropped, the background
+    /// goes on with what the member's marks ask for.
+    async fn install(&self, member: Member) -> Result<()> {
+        let installed = self.log.install(member.clone()).await;
+        for goal in Goal::ALL.into_iter().filter(|goal| goal.is_set_by(&member)) {
+            self.pursuits[goal as usize].1.notify_one();
+        }
+        installed
+    }
+
+    /// Moves shards until no member is marked with the goal, or a whole pass moves none.
+    async fn pursue(&self, goal: Goal) -> Result<()> {
+        let _alone = self.pursuits[goal as usize].0.lock().await;
+        let (gauge, mut passes) = (self.runner.gauge(), 0);
+        loop {
+            let (marked, cancellations) = (self.marked(goal), self.cancellations());
+            if marked.is_empty() {
+                if passes > 0 && !self.health.damaged_stripes().is_empty() {
+                    // Repairs may have been waiting for room.
+                    self.health.announce();
+                }
+                return Ok(());
+            }
+            let plan = self.plan(goal, &marked).await?;
+            let outcome = self.carry(goal, &plan.moves, &gauge).await?;
+            passes += 1;
+            if outcome.has_moved && !(goal == Goal::Balance && passes >= REBALANCE_PASSES) {
+                continue;
+            }
+            let _deciding = self.deciding.lock().await;
+            if self.marked(goal) == marked && self.cancellations() == cancellations {
+                outcome.obstacle.or(plan.obstacle).map_or(Ok(()), Err)?;
+                for member in marked {
+                    self.conclude(goal, member).await?;
                 }
             }
-            let others = self.pool.online().iter().filter(|backend| backend.id() != old.id).count();
-            let needed = self.pool.journal_quorum(self.pool.least_write_quorum()) - 1;
-            let needed = needed.max(self.pool.geometry().data());
-            if others < needed {
-                return Err(self.pool.too_few(others, needed).into());
-            }
-            self.log.require_claimable().await?;
-            self.admit(self.pool.enlist(location, old.slot).await?).await?;
         }
-        *self.totals_at_replace.lock() = Some(totals);
-        self.health.find_missing().await?;
-        self.health.announce();
+    }
+
+    /// Takes the mark off a member, and lets go of what the pool no longer needs.
+    async fn conclude(&self, goal: Goal, member: Member) -> Result<()> {
+        // Stripes were passed over as dead, which a crash must not bring back to life.
+        self.log.sync().await?;
+        let mut seats = self.pool.seats();
+        seats.retain(|seat| match (&seat.member, &seat.successor) {
+            (_, Some((successor, _))) => successor.id == member.id,
+            (its, None) => goal == Goal::Drain && its.as_ref().is_some_and(|m| m.id == member.id),
+        });
+        match goal {
+            Goal::Balance => return self.install(Member { filling: false, ..member }).await,
+            Goal::Replace => self.install(Member { sources: Vec::new(), ..member }).await?,
+            Goal::Drain => self.expel(&member).await?,
+        }
+        seats.into_iter().for_each(|seat| self.dismiss(seat.name));
         Ok(())
     }
 
-    /// Makes an empty backend a member. New stripes favour it until it has its share.
-    pub(crate) async fn add(&self, location: Location) -> Result<()> {
-        let _turn = self.runner.shard_turn(Caller::Command).await;
-        let name = location.name();
-        if let Some(Seat { member: Some(member), .. }) = self.find_seat(name).await? {
-            return match self.pool.member_at(&location).await {
-                Some(there) if there.id == member.id => self.install(member).await,
-                _ => Err(Error::Refused(format!(
-                    "there is a backend named {name} already; choose another name, or use `mendfs replace`"
-                ))),
-            };
+    async fn expel(&self, member: &Member) -> Result<()> {
+        self.log.commit(Cut::All).await?;
+        let backend = self.pool.backend(member.slot);
+        if let Some(backend) = backend.as_ref().filter(|backend| backend.is_readable()) {
+            self.require_superfluous(backend).await?;
         }
-        self.log.require_quorum()?;
-        self.log.require_claimable().await?;
-        let slot = self.pool.members().iter().map(|member| member.slot.0 + 1).max().unwrap_or(0);
-        self.admit(self.pool.enlist(location, Slot(slot)).await?).await
+        self.log.expel(member).await?;
+        if let Some(backend) = backend.filter(|backend| backend.is_online())
+            && let Err(fault) = backend.erase().await
+        {
+            tracing::warn!(backend = backend.name(), %fault, "could not empty the removed backend");
+        }
+        Ok(())
     }
 
-    /// Moves a backend's shards to the others, then drops it from the pool and empties it.
-    pub(crate) async fn remove(&self, name: &str) -> Result<ScrubReport> {
-        let before = self.repairer.totals();
-        let _stripes = self.runner.stripe_turn().await;
-        let turn = self.runner.shard_turn(Caller::Command).await;
-        match self.find_seat(name).await? {
-            Some(Seat { member: Some(member), .. }) => {
-                let members = self.pool.members().into_iter();
-                let rest = members.filter(|other| !other.draining && other.id != member.id).count();
-                let needed = self.pool.geometry().shards();
-                if rest < needed {
-                    return Err(Error::Refused(format!(
-                        "without {name} there would be {rest} backends, and each stripe needs \
-                         {needed}; add one first, or use `mendfs replace`"
-                    )));
-                }
-                self.log.require_quorum()?;
-                let installed = self.install(Member { draining: true, ..member.clone() }).await;
-                // If this command fails or is dropped, the background job goes on with it.
-                self.draining.notify_one();
-                installed?;
-                self.drain(&turn, &member).await?;
-                self.pool.dismiss(name);
+    /// Fails if a backend still has a shard whose new place has gone away since it was moved.
+    async fn require_superfluous(&self, backend: &Backend) -> Result<()> {
+        for object in backend.list(Area::Shards, None).await.unwrap_or_default() {
+            if let Key::Shard(id, shard) = object.key
+                && let Some(stripe) = self.health.live_stripe(id)?
+                && self.health.away(&stripe.slots).contains(shard)
+            {
+                return Err(Error::Unavailable(format!(
+                    "a backend that took shards from {} is offline; bring it back or replace it",
+                    backend.name()
+                )));
             }
-            Some(_) => self.pool.dismiss(name),
-            None => return Err(self.no_such_backend(name)),
         }
-        Ok(self.repairer.report(before, 0))
+        Ok(())
     }
 
-    async fn find_seat(&self, name: &str) -> Result<Option<Seat>> {
-        if self.access == Access::Read {
-            return Err(Error::ReadOnly("it was opened that way".into()));
-        }
-        self.pool.probe_all().await;
-        Ok(self.pool.seats().into_iter().find(|seat| seat.name == name))
-    }
-
-    fn no_such_backend(&self, name: &str) -> Error {
-        let members = self.pool.seats().into_iter().filter(|seat| seat.member.is_some());
-        let names = members.map(|seat| seat.name).collect::<Vec<_>>().join(", ");
-        Error::Refused(format!("the pool has no backend named {name:?}; it has {names}"))
-    }
-
-    /// Installs a backend that may hold what another history has left.
-    async fn admit(&self, member: Member) -> Result<()> {
-        self.log.purge(member.id).await?;
-        self.install(member).await
-    }
-
-    /// Puts a member in its slot durably, and gives it the metadata.
-    async fn install(&self, member: Member) -> Result<()> {
-        self.log.install(member).await?;
-        self.repairer.mend_metadata(Depth::Presence).await.map(drop)
+    fn dismiss(&self, name: String) {
+        self.pool.dismiss(&name);
+        self.departed.lock().push(name);
+        self.departure.notify_one();
     }
 }

@@ -146,7 +146,7 @@ impl Repairer {
         }
     }
 
-    /// The flawed shards that are worth writing anew now.
+    /// The flawed shards that are worth writing anew now, and that there is room for.
     fn wanted(&self, stripe: &Stripe) -> ShardSet {
         let (flaws, futile) = (self.health.flaws(stripe), self.futile.lock());
         let is_wanted = |shard: &usize| {
@@ -154,6 +154,7 @@ impl Repairer {
             self.pool
                 .backend(slot)
                 .is_some_and(|backend| backend.is_online() && backend.is_readable())
+                && self.pool.promise(slot, stripe.shard_bytes()).is_some()
                 && !(flaws.withheld().contains(*shard) && futile.contains(&slot))
         };
         flaws.shards().iter().filter(is_wanted).collect()
@@ -186,6 +187,9 @@ impl Repairer {
             if wanted.is_empty() {
                 break;
             }
+            let promise =
+                |shard: usize| self.pool.promise(stripe.slots[shard], stripe.shard_bytes());
+            let _room: Vec<_> = wanted.iter().map(promise).collect();
             let rebuilt = self.rebuild(&stripe, wanted).await.into_iter().flatten();
             let restore = |(shard, bytes)| {
                 self.restore(&stripe, shard, bytes, before.withheld().contains(shard))
@@ -256,7 +260,7 @@ impl Repairer {
     pub(super) fn count_copy(&self, stripe: &Stripe) {
         let bytes = stripe.shard_bytes();
         self.count_reads(Cost { bytes, requests: 1 });
-        self.totals.lock().full_decode_bytes += bytes * self.pool.geometry().data() as u64;
+        self.totals.lock().full_decode_bytes += bytes * stripe.geometry.data() as u64;
     }
 
     fn count_reads(&self, cost: Cost) {
@@ -275,6 +279,7 @@ impl Repairer {
     ) -> Result<(), mendfs_stripe::Fault> {
         let len = bytes.len() as u64;
         backend.put(stripe.key(shard), bytes).await?;
+        backend.measure().await;
         tracing::debug!(stripe = %stripe.id, shard, backend = backend.name(), "shard restored");
         let mut totals = self.totals.lock();
         totals.repaired_shards += 1;

@@ -1,0 +1,86 @@
+//! The verbs that change the pool's backends, or where shards lie on them.
+
+use mendfs_config::{Backend, Config, Draft};
+use mendfs_volume::ScrubReport;
+
+use super::{show, unit};
+use crate::args::{self, Format};
+use crate::control::{Added, NewBackend, Replaced, Request, ask};
+use crate::failure::{Failure, Result};
+use crate::report::{self, Invocation, words};
+use crate::{target, terminal};
+
+pub async fn replace(
+    config: &Config,
+    new: &args::NewBackend,
+    format: &Format,
+    force: bool,
+) -> Result<()> {
+    let request = Request::Replace(prepare(config, new)?);
+    let Replaced { report, missing_shards, source } = ask(config, request, force).await?;
+    let invocation = Invocation::of(config);
+    let mut lines = vec![format!("Replaced {}.", new.name)];
+    lines.extend(report::scrub(&report, &invocation));
+    show(format, &report, lines)?;
+    let problem = match source {
+        Some(source) => format!("keep the old backend, now called {source}: it is still needed"),
+        None if missing_shards == 0 => return Ok(()),
+        None => format!("{} still lacks {}", new.name, words::count(missing_shards, "shard")),
+    };
+    Err(Failure::new(format!("{problem}; `{}` says why", invocation.command(&["status"]))))
+}
+
+pub async fn add(config: &Config, new: &args::NewBackend, force: bool) -> Result<()> {
+    let next = match ask(config, Request::Add(prepare(config, new)?), force).await? {
+        Added::NoRebalance => "New stripes will use it.".to_owned(),
+        Added::Rebalanced(report) => rebalanced(&report),
+        Added::Rebalancing => format!(
+            "A mount moves shards to it, so that its room can be used; `{}` waits for that.",
+            Invocation::of(config).command(&["rebalance"])
+        ),
+    };
+    terminal::print([format!("Added {}. {next}", new.name)])
+}
+
+pub async fn rebalance(config: &Config, format: &Format, force: bool) -> Result<()> {
+    let report: ScrubReport = ask(config, Request::Rebalance, force).await?;
+    show(format, &report, vec![rebalanced(&report)])
+}
+
+pub async fn cancel(config: &Config, force: bool) -> Result<()> {
+    let jobs: Vec<String> = ask(config, Request::Cancel, force).await?;
+    terminal::print([match jobs.is_empty() {
+        true => "There is nothing to cancel.".to_owned(),
+        false => format!("Cancelled {}. Shards that have moved stay there.", jobs.join(" and ")),
+    }])
+}
+
+fn rebalanced(report: &ScrubReport) -> String {
+    match report.totals.repaired_shards {
+        0 => "The backends are evenly full.".to_owned(),
+        _ => format!("Moved {}. The backends are evenly full.", words::repaired(&report.totals)),
+    }
+}
+
+/// Resolves here what only this process knows: its folder and its environment.
+fn prepare(config: &Config, new: &args::NewBackend) -> Result<Box<NewBackend>> {
+    let written = Backend::from_argument(
+        &format!("{}={}", new.name, new.url),
+        &new.name,
+        new.s3.endpoint.as_deref(),
+        new.s3.region.as_deref(),
+    )?;
+    target::check_spelling(config, &new.url, &written)?;
+    target::check_place(config, &written)?;
+    let mut draft = Draft::open(&config.path)?;
+    draft.set_backend(&written);
+    let (merged, others): (Vec<_>, Vec<_>) =
+        draft.config()?.backends.into_iter().partition(|backend| backend.name() == new.name);
+    let merged = (merged.first())
+        .ok_or_else(|| Failure::usage(format!("`{}` cannot be a backend's name", new.name)))?;
+    mendfs_config::newcomer_fate(merged, &others).iter().for_each(terminal::warn);
+    unit::outdated(config, merged).iter().for_each(terminal::warn);
+    // Variables that are not set here may be set for the mount.
+    let resolved = merged.resolved().unwrap_or_else(|_| merged.clone());
+    Ok(Box::new(NewBackend { written, resolved }))
+}

@@ -1,0 +1,236 @@
+//! Carrying out moves: the copy, then the commit that names it, and only then the deletion.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::{join_all, ready};
+use futures::{StreamExt, stream};
+use mendfs_stripe::format::Key;
+use mendfs_stripe::{Fault, Placement, ShardSet, Stripe};
+use tokio::time::{Instant, timeout};
+
+use super::plan::Move;
+use super::{Goal, Mover};
+use crate::jobs::runner::{Caller, Gauge, Turn};
+use crate::log::{Cut, Need};
+use crate::{Error, Result};
+
+/// After this long, repairs get a turn.
+const TURN: Duration = Duration::from_secs(30);
+/// A batch ends in a commit, after which its old copies go and the collector gets a turn.
+const BATCH: Duration = Duration::from_secs(5);
+const BATCH_SHARDS: usize = 64;
+/// Readers may keep coming to a stripe that has moved. Its old shard is then left to a sweep.
+const READER_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    /// Another pass would find less to do, or something else.
+    pub has_moved: bool,
+    /// Why the first shard that had to stay did.
+    pub obstacle: Option<Error>,
+}
+
+enum Fate {
+    Moved,
+    /// The stripe has changed since the plan was made.
+    Outdated,
+    /// Nothing is lost by leaving it, and nothing gained by trying again.
+    Left,
+}
+
+impl Mover {
+    pub(super) async fn carry(
+        &self,
+        goal: Goal,
+        mut moves: &[Move],
+        gauge: &Gauge,
+    ) -> Result<Outcome> {
+        let (mut outcome, cancellations) = (Outcome::default(), self.cancellations());
+        let is_wanted = || self.cancellations() == cancellations;
+        if !moves.is_empty() {
+            gauge.expect(moves.len() as u64, moves.iter().map(|it| it.bytes).sum());
+        }
+        while !moves.is_empty() && is_wanted() {
+            // As background work even for a command, since repairs come before moves.
+            let turn = self.runner.shard_turn(Caller::Background).await;
+            let ends = Instant::now() + TURN;
+            while !moves.is_empty() && is_wanted() && !turn.is_cancelled() && Instant::now() < ends
+            {
+                let tried = self.carry_batch(goal, moves, &turn, gauge, &is_wanted, &mut outcome);
+                moves = &moves[tried.await?..];
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Returns how many of the moves it has tried.
+    async fn carry_batch(
+        &self,
+        goal: Goal,
+        moves: &[Move],
+        turn: &Turn<'_>,
+        gauge: &Gauge,
+        is_wanted: &(impl Fn() -> bool + Sync),
+        outcome: &mut Outcome,
+    ) -> Result<usize> {
+        let _stripes = self.runner.stripe_turn().await;
+        self.log.require_writer()?;
+        let (mut placement, ends) = (self.placement()?, Instant::now() + BATCH);
+        let tried: Vec<(Move, Result<Fate>)> =
+            stream::iter(moves.iter().take(BATCH_SHARDS).copied())
+                .take_while(|_| ready(is_wanted() && !turn.is_cancelled() && Instant::now() < ends))
+                .map(|it| {
+                    let has_room = goal == Goal::Replace || claim_room(&mut placement, it);
+                    async move {
+                        let fate = self.move_shard(goal, it, has_room).await;
+                        gauge.done(1, it.bytes);
+                        (it, fate)
+                    }
+                })
+                .buffer_unordered(self.runner.parallel_stripes())
+                .collect()
+                .await;
+
+        let mut moved = Vec::new();
+        for (it, fate) in &tried {
+            outcome.has_moved |= matches!(fate, Ok(Fate::Moved | Fate::Outdated));
+            match fate {
+                Ok(Fate::Moved) if it.from != it.to => moved.push(*it),
+                Ok(_) => {}
+                Err(error @ (Error::Closed | Error::ReadOnly(_))) => return Err(error.clone()),
+                Err(error) => {
+                    // The put may have landed all the same.
+                    self.log.leftovers().want_sweep();
+                    outcome.obstacle.get_or_insert_with(|| error.clone());
+                }
+            }
+        }
+        if !moved.is_empty() {
+            let committed = self.log.commit(Cut::All).await;
+            if committed.is_err() || !self.delete_old_copies(&moved).await {
+                self.log.leftovers().want_sweep();
+            }
+            committed?;
+        }
+        Ok(tried.len())
+    }
+
+    async fn move_shard(&self, goal: Goal, it: Move, has_room: bool) -> Result<Fate> {
+        let is_due = |stripe: &Stripe| {
+            stripe.slots.get(it.shard) == Some(&it.from)
+                && (it.from == it.to || !stripe.slots.contains(&it.to))
+        };
+        if !self.log.look(|now| now.stripe(it.id))?.is_some_and(|stripe| is_due(&stripe)) {
+            return Ok(Fate::Outdated);
+        }
+        let is_whole = match self.health.live_stripe(it.id)? {
+            Some(stripe) => match self.copy(&stripe, it, has_room).await {
+                Err(Error::Unreadable(_) | Error::NoSpace) if goal == Goal::Balance => {
+                    return Ok(Fate::Left);
+                }
+                copied => copied?,
+            },
+            None => false,
+        };
+        if !is_whole && goal != Goal::Drain {
+            return Ok(Fate::Left);
+        }
+        let repoint = |edit: &mut crate::log::Edit<'_>| {
+            // A member that has begun to drain meanwhile may be past looking for its stripes.
+            let stays = self.pool.members().iter().any(|m| m.slot == it.to && !m.draining);
+            let mut stripe = edit.stripe(it.id)?.filter(|stripe| stays && is_due(stripe));
+            if let Some(stripe) = &mut stripe {
+                stripe.slots[it.shard] = it.to;
+                edit.put_stripe(stripe)?;
+            }
+            Ok(stripe)
+        };
+        // A replacement changes no record, and so works below the write quorum.
+        let moved = match goal {
+            Goal::Replace => self.log.look(|now| now.stripe(it.id))?,
+            Goal::Drain | Goal::Balance => self.log.edit(Need::Metadata, repoint).await?,
+        };
+        let Some(stripe) = moved else {
+            self.log.leftovers().want_sweep();
+            return Ok(Fate::Outdated);
+        };
+        let one = ShardSet::EMPTY.with(it.shard);
+        if is_whole {
+            self.health.note_whole(&stripe, one);
+        } else if self.health.live_stripe(it.id)?.is_some() {
+            self.health.note_missing(&stripe, one);
+        }
+        Ok(Fate::Moved)
+    }
+
+    /// Puts the shard in its new place. Returns false if there is no such shard to be had.
+    async fn copy(&self, stripe: &Stripe, it: Move, has_room: bool) -> Result<bool> {
+        let offline = || {
+            let why = "a backend that must take shards is offline; bring it back or replace it";
+            Error::Unavailable(why.into())
+        };
+        let target = self.pool.backend(it.to).filter(|b| b.is_online()).ok_or_else(offline)?;
+        let _room =
+            self.pool.promise(it.to, it.bytes).filter(|_| has_room).ok_or(Error::NoSpace)?;
+        let Some(bytes) = self.obtain(stripe, it.shard).await? else { return Ok(false) };
+        match self.repairer.store(stripe, it.shard, bytes, &target).await {
+            Ok(()) => Ok(true),
+            Err(Fault::Full) => Err(Error::NoSpace),
+            Err(_) => Err(offline()),
+        }
+    }
+
+    /// Reads a shard, or else rebuilds it. `None`: it is missing, and cannot be rebuilt now.
+    async fn obtain(&self, stripe: &Stripe, shard: usize) -> Result<Option<Bytes>> {
+        let (slot, one) = (stripe.slots[shard], ShardSet::EMPTY.with(shard));
+        let holders = self.pool.holders(slot);
+        if holders.any_is_readable() {
+            let read = self.pool.read_shard(stripe, shard);
+            if let Ok(bytes) = self.runner.paced(stripe.shard_bytes(), read).await {
+                self.repairer.count_copy(stripe);
+                return Ok(Some(bytes));
+            }
+        }
+        if let Ok(mut shards) = self.repairer.rebuild(stripe, one).await {
+            return Ok(shards.pop().map(|(_, bytes)| bytes));
+        }
+        // Even a damaged shard may have blocks that no other can stand in for.
+        let gets = join_all(holders.iter().map(|holder| holder.get(stripe.key(shard)))).await;
+        let is_missing = gets.iter().all(|got| *got == Err(Fault::Missing));
+        if is_missing && !gets.is_empty() && !self.pool.awaits_source(slot) {
+            return Ok(None);
+        }
+        self.health.check(stripe, ShardSet::all(stripe.slots.len())).await;
+        Err(Error::Unreadable(
+            "some shards can be neither read nor rebuilt, so their backend stays; `mendfs status` \
+             says which backends or files are in the way"
+                .into(),
+        ))
+    }
+
+    /// The moves are durable. Returns whether all the old copies have gone.
+    async fn delete_old_copies(&self, moved: &[Move]) -> bool {
+        if self.log.confirm(|_| Ok(())).await.is_err() {
+            return false;
+        }
+        let online = |slot| self.pool.backend(slot).filter(|backend| backend.is_online());
+        let delete = |it: Move| async move {
+            timeout(READER_PATIENCE, self.log.unpinned(it.id)).await.ok()?;
+            online(it.to)?;
+            online(it.from)?.delete(vec![Key::Shard(it.id, it.shard)]).await.ok()
+        };
+        let deletes = stream::iter(moved.iter().copied()).map(delete);
+        let deleted: Vec<_> =
+            deletes.buffer_unordered(self.runner.parallel_stripes()).collect().await;
+        deleted.iter().all(Option::is_some)
+    }
+}
+
+fn claim_room(placement: &mut Placement, it: Move) -> bool {
+    let has_room = placement.has_room(it.to, it.bytes);
+    if has_room {
+        placement.take(it.to, it.bytes);
+    }
+    has_room
+}

@@ -1,0 +1,137 @@
+//! `remove`, `rebalance` and `cancel`: setting a goal after checking it, and taking it back.
+
+use std::sync::atomic::Ordering;
+
+use mendfs_stripe::{Member, Seat};
+
+use super::{Goal, Mover};
+use crate::{Access, Error, RepairTotals, Result, ScrubReport};
+
+impl Mover {
+    /// Moves a backend's shards to the others, then drops it from the pool and empties it.
+    pub(crate) async fn remove(&self, name: &str) -> Result<ScrubReport> {
+        let (before, deciding) = (self.repairer.totals(), self.deciding.lock().await);
+        let goal = match self.look_at_seats().await?.into_iter().find(|seat| seat.name == name) {
+            Some(Seat { member: Some(member), .. }) => {
+                self.require_dispensable(name, &member).await?;
+                self.install(Member { draining: true, ..member }).await?;
+                Goal::Drain
+            }
+            Some(Seat { successor: Some((mut member, source)), backend, .. }) => {
+                // The owner gives up a source that is away. One that is there is copied to the end.
+                if !backend.is_some_and(|backend| backend.is_readable()) {
+                    member.sources.retain(|other| *other != source);
+                    self.install(member).await?;
+                    self.dismiss(name.into());
+                    self.health.find_missing().await?;
+                    self.health.announce();
+                }
+                Goal::Replace
+            }
+            Some(_) => {
+                self.dismiss(name.into());
+                return Ok(self.repairer.report(before, 0));
+            }
+            None => return Err(self.no_such_backend(name)),
+        };
+        let cancellations = self.cancellations();
+        drop(deciding);
+        self.see_through(goal, before, cancellations).await
+    }
+
+    pub(crate) async fn rebalance(&self) -> Result<ScrubReport> {
+        let (before, deciding) = (self.repairer.totals(), self.deciding.lock().await);
+        self.look_at_seats().await?;
+        self.log.require_quorum()?;
+        self.require_everyone()?;
+        self.log.seal_if_possible().await;
+        let (surplus, mut members) = (self.placement()?.surplus(), self.pool.members());
+        members.retain(|member| !member.draining);
+        if let Some(emptiest) = members.into_iter().min_by_key(|m| surplus.get(&m.slot).copied()) {
+            self.install(Member { filling: true, ..emptiest }).await?;
+        }
+        let cancellations = self.cancellations();
+        drop(deciding);
+        self.see_through(Goal::Balance, before, cancellations).await
+    }
+
+    /// Returns, once they have stopped, what the jobs were.
+    pub(crate) async fn cancel(&self) -> Result<Vec<String>> {
+        let _deciding = self.deciding.lock().await;
+        let seats = self.look_at_seats().await?;
+        let mut jobs = Vec::new();
+        for Seat { name, member, .. } in &seats {
+            let Some(member) = member.clone().filter(|m| m.draining || m.filling) else { continue };
+            jobs.extend(member.draining.then(|| format!("the removal of {name}")));
+            jobs.extend(member.filling.then(|| "the rebalance".to_owned()));
+            let installed =
+                self.install(Member { draining: false, filling: false, ..member }).await;
+            self.cancellations.fetch_add(1, Ordering::Relaxed);
+            installed?;
+        }
+        if let (Some(member), true) = (self.marked(Goal::Replace).first(), jobs.is_empty()) {
+            return Err(Error::Refused(format!(
+                "the replacement of {} cannot be cancelled, because the new backend has the latest \
+                 writes; let it end, or replace that one in turn",
+                member.name
+            )));
+        }
+        if !jobs.is_empty() {
+            // A batch holds this until it has committed.
+            drop(self.runner.stripe_turn().await);
+        }
+        jobs.dedup();
+        Ok(jobs)
+    }
+
+    async fn see_through(
+        &self,
+        goal: Goal,
+        before: RepairTotals,
+        cancellations: u64,
+    ) -> Result<ScrubReport> {
+        match self.pursue(goal).await {
+            // By now something has changed.
+            Err(Error::Refused(why)) => {
+                Err(Error::Failed(format!("{why}, or run `mendfs cancel`")))
+            }
+            Ok(()) if goal != Goal::Replace && self.cancellations() != cancellations => {
+                Err(Error::Failed("it was cancelled".into()))
+            }
+            pursued => pursued.map(|()| self.repairer.report(before, 0)),
+        }
+    }
+
+    async fn require_dispensable(&self, name: &str, member: &Member) -> Result<()> {
+        let (leaving, rest): (Vec<_>, Vec<_>) = (self.pool.members().into_iter())
+            .partition(|other| other.draining || other.id == member.id);
+        let needed = self.pool.geometry().shards();
+        if rest.len() < needed {
+            return Err(Error::Refused(format!(
+                "without {name} there would be {} backends, and each stripe needs {needed}; add \
+                 one first, or use `mendfs replace`",
+                rest.len()
+            )));
+        }
+        self.log.require_quorum()?;
+        if member.draining {
+            return Ok(());
+        }
+        self.log.seal_if_possible().await;
+        self.plan_drain(&leaving).await?.obstacle.map_or(Ok(()), Err)
+    }
+
+    pub(super) async fn look_at_seats(&self) -> Result<Vec<Seat>> {
+        if self.access == Access::Read {
+            return Err(Error::ReadOnly("it was opened that way".into()));
+        }
+        self.pool.probe_all().await;
+        Ok(self.pool.seats())
+    }
+
+    pub(super) fn no_such_backend(&self, name: &str) -> Error {
+        let members = self.pool.seats().into_iter().filter(|seat| seat.member.is_some());
+        let names = members.map(|seat| seat.name).collect::<Vec<_>>().join(", ");
+        Error::Refused(format!("the pool has no backend named {name:?}; it has {names}"))
+    }
+}

@@ -1,0 +1,186 @@
+//! `replace` and `add`: the checks, and the record that makes a backend a member.
+
+use std::sync::Arc;
+
+use mendfs_meta::Depth;
+use mendfs_stripe::{Backend, Location, Member, Seat, Slot, Source};
+
+use super::plan::size;
+use super::{Goal, Mover};
+use crate::jobs::runner::Caller;
+use crate::{Error, RepairTotals, Result};
+
+/// Leaves room for a suffix within the length that a config allows a name.
+const MOST_STEM_CHARS: usize = 56;
+
+/// Writes down where the new backend is, and the name that the old one stays under, if it does.
+type Record<'a> = &'a mut (dyn FnMut(Option<&str>) -> Result<()> + Send);
+
+impl Mover {
+    /// Puts an empty backend in the slot of the one with its name, which stays as a source if it
+    /// can be read.
+    pub(crate) async fn replace(&self, location: Location, record: Record<'_>) -> Result<()> {
+        let _deciding = self.deciding.lock().await;
+        let _turn = self.runner.shard_turn(Caller::Command).await;
+        let (totals, name) = (self.repairer.totals(), location.name().to_owned());
+        let seats = self.look_at_seats().await?;
+        // After a crash between the config and the journal, only the journal has the old name.
+        let holds = |seat: &&Seat| seat.member.as_ref().is_some_and(|member| member.name == name);
+        let named = seats.iter().find(|seat| seat.name == name);
+        let seat = named.filter(|seat| seat.member.is_some());
+        let Some(seat @ Seat { member: Some(old), .. }) =
+            seat.or(named.and(seats.iter().find(holds)))
+        else {
+            return Err(self.no_such_backend(&name));
+        };
+        if self.pool.member_at(&location).await.is_some_and(|member| member.id == old.id) {
+            // An earlier attempt got this far, or the backend has merely moved, or it has diverged.
+            record(None)?;
+            self.pool.relocate(location).await;
+            self.admit(old.clone()).await?;
+        } else {
+            let must_tell = self.require_quorum_without(old)?;
+            self.require_room(&location, old).await?;
+            self.log.require_claimable().await?;
+            let mut sources = old.sources.clone();
+            if self.pool.backend(old.slot).is_some_and(|backend| backend.is_readable()) {
+                let name =
+                    if seat.name == name { spare_name(&name, &seats) } else { seat.name.clone() };
+                sources.push(Source { id: old.id, name });
+            }
+            let renamed = sources.last().filter(|source| source.id == old.id && seat.name == name);
+            let new = self.enlist(location, renamed.map(|source| &*source.name), record).await?;
+            let former = self.pool.backend(old.slot).filter(|_| must_tell);
+            let member = Member::new(old.slot, new.id(), name);
+            self.admit(Member { sources, filling: old.filling, ..member }).await?;
+            if let Some(former) = former {
+                self.log.tell(former).await?;
+            }
+        }
+        *self.totals_at_replace.lock() = Some(totals);
+        self.health.find_missing().await?;
+        self.health.announce();
+        Ok(())
+    }
+
+    /// Copies what the replaced backends can give. Returns the totals from before `replace`.
+    pub(crate) async fn finish_replacing(&self) -> Result<RepairTotals> {
+        let before = self.totals_at_replace.lock().take().unwrap_or_else(|| self.repairer.totals());
+        match self.pursue(Goal::Replace).await {
+            // The source stays, and the scrub that follows reports how the volume is.
+            Err(error @ (Error::Unreadable(_) | Error::Unavailable(_) | Error::NoSpace)) => {
+                tracing::warn!(%error, "the old backend is still needed");
+            }
+            pursued => pursued?,
+        }
+        Ok(before)
+    }
+
+    /// Makes an empty backend a member. Returns whether a rebalance is under way for it.
+    pub(crate) async fn add(&self, location: Location, record: Record<'_>) -> Result<bool> {
+        let _deciding = self.deciding.lock().await;
+        let _turn = self.runner.shard_turn(Caller::Command).await;
+        let name = location.name().to_owned();
+        let seat = self.look_at_seats().await?.into_iter().find(|seat| seat.name == name);
+        let member = match seat.and_then(|seat| seat.member.or(seat.successor.map(|it| it.0))) {
+            Some(member) => {
+                if self.pool.member_at(&location).await.is_none_or(|there| there.id != member.id) {
+                    return Err(Error::Refused(format!(
+                        "there is a backend named {name} already; choose another name, or use \
+                         `mendfs replace`"
+                    )));
+                }
+                record(None)?;
+                member
+            }
+            None => {
+                self.log.require_quorum()?;
+                self.log.require_claimable().await?;
+                let slot = self.pool.members().iter().map(|m| m.slot.0 + 1).max().unwrap_or(0);
+                Member::new(Slot(slot), self.enlist(location, None, record).await?.id(), name)
+            }
+        };
+        self.admit(member.clone()).await?;
+        let filling = member.filling || self.placement()?.needs_rebalance();
+        if filling != member.filling {
+            self.install(Member { filling, ..member }).await?;
+        }
+        Ok(filling)
+    }
+
+    /// The newcomer counts towards the quorum of the record that seats it. The members that miss
+    /// that record must be too few to go on without it, and this returns whether the old backend
+    /// has to be given it for that.
+    fn require_quorum_without(&self, old: &Member) -> Result<bool> {
+        let (members, k) = (self.pool.members(), self.pool.geometry().data());
+        let is_readable = |m: &&Member| self.pool.backend(m.slot).is_some_and(|b| b.is_readable());
+        let readable = members.iter().filter(is_readable).count();
+        if readable < k {
+            return Err(self.pool.too_few(readable, k).into());
+        }
+        let online = self.pool.online();
+        let others = online.iter().filter(|backend| backend.id() != old.id).count();
+        let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
+        let knowing = (members.len() + 1).saturating_sub(quorum);
+        if others + 1 < quorum || online.len() < knowing {
+            return Err(self.pool.too_few(others, knowing.max(quorum - 1)).into());
+        }
+        Ok(others < knowing)
+    }
+
+    async fn require_room(&self, location: &Location, old: &Member) -> Result<()> {
+        let Some(room_bytes) = self.pool.room_at(location).await else { return Ok(()) };
+        let mut held_bytes = 0;
+        let scan = self.each_stripe(|stripe, is_live| {
+            if is_live && stripe.slots.contains(&old.slot) {
+                held_bytes += stripe.shard_bytes();
+            }
+        });
+        scan.await?;
+        if held_bytes > room_bytes {
+            return Err(Error::Refused(format!(
+                "{} holds {}, and {} has room for only {}; choose a larger place, or use `mendfs \
+                 add` and then `mendfs remove`",
+                location.name(),
+                size(held_bytes),
+                location.url(),
+                size(room_bytes)
+            )));
+        }
+        Ok(())
+    }
+
+    /// Labels a location, has it written down, and only then lets the pool see it.
+    async fn enlist(
+        &self,
+        location: Location,
+        old_becomes: Option<&str>,
+        record: Record<'_>,
+    ) -> Result<Arc<Backend>> {
+        let backend = self.pool.enlist(location).await?;
+        if let Err(error) = record(old_becomes) {
+            let _ = backend.delete(vec![backend.label_key()]).await;
+            return Err(error);
+        }
+        self.pool.attach(backend.clone(), old_becomes);
+        Ok(backend)
+    }
+
+    /// Installs a backend that may hold what another history has left, and gives it the metadata.
+    async fn admit(&self, member: Member) -> Result<()> {
+        self.log.purge(member.id).await?;
+        self.install(member).await?;
+        self.repairer.mend_metadata(Depth::Presence).await.map(drop)
+    }
+}
+
+/// `b3.old`, or `b3.old2` if that is taken.
+fn spare_name(name: &str, seats: &[Seat]) -> String {
+    let stem: String = name.chars().take(MOST_STEM_CHARS).collect();
+    let (mut spare, mut number) = (format!("{stem}.old"), 1);
+    while seats.iter().any(|seat| seat.name == spare) {
+        number += 1;
+        spare = format!("{stem}.old{number}");
+    }
+    spare
+}

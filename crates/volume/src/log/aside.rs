@@ -1,0 +1,56 @@
+//! Stripes that upkeep fills beside the log.
+//!
+//! A stripe of the log is pointed at before it is stored, and lands with a bare write quorum. That
+//! is right for new bytes, and would cost old ones their redundancy. These are stored first. Until
+//! one has its record its shards look like strays, so the caller keeps the collector from sweeping.
+
+use mendfs_stripe::format::Layout;
+use mendfs_stripe::{Encoded, OpenStripe, SealedStripe};
+
+use super::{Edit, Log};
+use crate::{Error, Result};
+
+impl Log {
+    pub(crate) fn open_aside(&self) -> Result<OpenStripe> {
+        let id = self.with(|state| Ok(state.writer()?.next_id()))?;
+        Ok(OpenStripe::new(self.pool.volume(), id, self.limits.layout))
+    }
+
+    /// Stores at least `shards` of its shards, or leaves none.
+    pub(crate) async fn store_aside(
+        &self,
+        sealed: &SealedStripe,
+        shards: usize,
+    ) -> Result<Encoded> {
+        let shard_bytes = Layout::new(self.pool.geometry(), sealed.filled()).shard_bytes() as u64;
+        let (slots, usage) = self.with(|state| {
+            let (tx, writer) = state.split()?;
+            Ok(self.place(tx, writer, shard_bytes))
+        })?;
+        let mut encoded = self.pool.encode(sealed, slots)?;
+        if let Err(error) = self.pool.put(&mut encoded, shards, &usage).await {
+            self.pool.discard(&encoded).await;
+            self.leftovers.want_sweep();
+            return Err(error.into());
+        }
+        Ok(encoded)
+    }
+}
+
+impl Edit<'_> {
+    /// Gives a stripe that was stored aside its record, if `shards` of it are still in place.
+    pub(crate) fn land_aside(&mut self, encoded: &Encoded, shards: usize) -> Result<()> {
+        let (pool, stripe) = (&self.log.pool, encoded.stripe());
+        // A member that has begun to drain meanwhile may be past looking for its stripes.
+        let members = pool.members();
+        let stays = |slot| members.iter().any(|member| member.slot == slot && !member.draining);
+        if pool.still_stored(encoded).len() < shards || !stripe.slots.iter().copied().all(stays) {
+            return Err(Error::Unavailable("a backend left while a stripe was rewritten".into()));
+        }
+        self.tx.land(stripe)?;
+        if !encoded.unstored().is_empty() {
+            self.log.leftovers.note_unstored(stripe, encoded.unstored());
+        }
+        Ok(())
+    }
+}
