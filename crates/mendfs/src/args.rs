@@ -136,6 +136,11 @@ pub enum Verb {
         #[command(flatten)]
         claim: Claim,
     },
+    /// Where disks from backups or clones disagree, keep one history and erase the others
+    KeepHistory {
+        /// The history's last record, as the refused mount names it
+        record: String,
+    },
     /// Check FUSE, the config and each backend, and name the cause of what fails
     Doctor {
         #[command(flatten)]

@@ -31,8 +31,8 @@ impl Error {
             "the backends hold different histories of this volume, as when some of them come from \
              a backup or a clone. Nothing was changed.{}\n\
              Put the right disks back, or restore every backend from the same backup. To go on \
-             from one of these histories, move the other backends' data out of the way, mount \
-             again, and run `mendfs replace` for each of them",
+             from one of these histories and erase the others, run `mendfs keep-history RECORD`. \
+             Its latest files can be read only if at least k backends got that far",
             sides.map(side).collect::<String>()
         ))
     }

@@ -20,7 +20,7 @@ pub use error::{Error, Result};
 pub use index::{Index, Totals};
 pub use journal::{
     Anchor, Audit, Bid, Checkpoint, Depth, Digest, Header, History, Holdings, Journal, Line,
-    Lineage, Record, purge,
+    Lineage, Record, StripeRows, keep_history, purge,
 };
 pub use state_dir::StateDir;
 pub use writer::Writer;

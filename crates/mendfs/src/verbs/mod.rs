@@ -5,6 +5,7 @@ mod demo;
 mod doctor;
 mod import;
 mod init;
+mod keep_history;
 mod manual;
 mod mount;
 mod mountpoint;
@@ -70,6 +71,7 @@ pub async fn run(cli: Cli) -> Result<Exit> {
             pool::rebalance(&load_for(&within)?, &format, claim.force).await?;
         }
         Verb::Cancel { within, claim } => pool::cancel(&load_for(&within)?, claim.force).await?,
+        Verb::KeepHistory { record } => keep_history::run(&load(given)?, &record).await?,
         Verb::Doctor { within } => {
             // With no config, it still checks FUSE.
             let config = match locate::config(given, within.path.as_deref()) {

@@ -8,7 +8,7 @@ use mendfs_stripe::{Backend, Outage, Pool, Position, Reason};
 
 use super::fetch::{fetch, fetch_agreed};
 use super::listing::{Listing, Records};
-use super::{Anchor, Header, Line, Lineage};
+use super::{Anchor, Header, Line, Lineage, Record};
 use crate::{Error, Result};
 
 pub(super) struct Branch {
@@ -70,13 +70,22 @@ async fn walk_back(label: &Label, listing: &Listing, tip: Position) -> Result<Ve
     Ok(earlier)
 }
 
-/// A record on `backend` that shows it to hold another history than `line`.
-pub(super) async fn contradiction(
+/// What a backend's records say of it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Standing {
+    Agrees,
+    /// It was last written in format 1, and nothing is left to compare that with.
+    Unproven,
+    /// This record is another history's.
+    Diverged(Position),
+}
+
+pub(super) async fn standing(
     pool: &Pool,
     line: &Line,
     backend: &Arc<Backend>,
     records: &Records,
-) -> Result<Option<Position>> {
+) -> Result<Standing> {
     // A copy that is gone or corrupt contradicts nothing.
     let read = async |position, holders: &[Arc<Backend>]| match fetch_agreed(
         pool.label(),
@@ -89,34 +98,53 @@ pub(super) async fn contradiction(
         record => record.map(Some),
     };
     let here = std::slice::from_ref(backend);
-    for &position in records.keys().rev().filter(|position| !line.explains(**position, None)) {
+    for &position in records.keys().rev().filter(|position| !line.explains(**position)) {
         let of_epoch = records.keys().filter(|other| other.epoch == position.epoch).count();
-        if line.has_epoch(position.epoch) || of_epoch > 1 {
-            return Ok(Some(position));
-        }
-        if let Some(Header { previous, .. }) = read(position, here).await?.map(|r| r.header)
-            && !line.explains(position, previous.map(|previous| previous.position))
+        let goes_on = |record: Record| {
+            record.header.previous.is_none_or(|previous| previous.position.epoch == position.epoch)
+        };
+        if line.has_epoch(position.epoch)
+            || of_epoch > 1
+            || read(position, here).await?.is_some_and(goes_on)
         {
-            return Ok(Some(position));
+            return Ok(Standing::Diverged(position));
         }
     }
 
     // Two copies of a format 1 volume give their records the same names.
-    let newest = records.keys().rfind(|position| line.covers(**position));
-    let Some(&newest) = newest.filter(|newest| newest.epoch.is_format_1()) else { return Ok(None) };
-    let Some(theirs) = read(newest, here).await? else { return Ok(None) };
-    let ours = match line.end_of(newest.epoch) {
-        Some(end) if end.position == newest && end.digest.is_some() => end.digest,
-        Some(end) if end.position != newest && theirs.header.released => return Ok(Some(newest)),
-        _ => read(newest, &pool.answering()).await?.map(|record| record.digest),
+    let newest = match records.keys().rfind(|position| line.covers(**position)) {
+        Some(&newest) if newest.epoch.is_format_1() => newest,
+        None if pool.label().is_format_1() => return Ok(Standing::Unproven),
+        _ => return Ok(Standing::Agrees),
     };
-    Ok(ours.is_some_and(|ours| ours != theirs.digest).then_some(newest))
+    let Some(theirs) = read(newest, here).await? else { return Ok(Standing::Unproven) };
+    let (ours, is_sure) = match line.end_of(newest.epoch) {
+        Some(end) if end.position == newest && end.digest.is_some() => (end.digest, true),
+        Some(end) if end.position != newest && theirs.header.released => {
+            return Ok(Standing::Diverged(newest));
+        }
+        // The only copies that are left may all be the clone's.
+        _ => (read(newest, &pool.answering()).await?.map(|record| record.digest), false),
+    };
+    Ok(match ours {
+        Some(ours) if ours != theirs.digest => Standing::Diverged(newest),
+        _ if is_sure => Standing::Agrees,
+        _ => Standing::Unproven,
+    })
 }
 
-/// Why a backend with that record is set aside.
-pub(super) async fn divergence(label: &Label, backend: &Arc<Backend>, record: Position) -> Outage {
-    let record = fetch(label, Key::Record(record), std::slice::from_ref(backend)).await;
-    let origin = record.map(|record| format!(", {}", record.header.origin())).unwrap_or_default();
+/// Why a backend is set aside, given a record of the other history.
+pub(super) async fn divergence(
+    label: &Label,
+    backend: &Arc<Backend>,
+    record: Option<Position>,
+) -> Outage {
+    let mut origin = String::new();
+    if let Some(at) = record
+        && let Ok(record) = fetch(label, Key::Record(at), std::slice::from_ref(backend)).await
+    {
+        origin = format!(" ({})", record.header.origin(at));
+    }
     Reason::Diverged.because(format!(
         "it holds another history of this volume{origin}, as a disk from a backup or a clone \
          would; it is left untouched until you put the right disk back or run `mendfs replace`"
@@ -124,11 +152,11 @@ pub(super) async fn divergence(label: &Label, backend: &Arc<Backend>, record: Po
 }
 
 impl Header {
-    /// Who wrote the record and when, for people.
-    pub(super) fn origin(&self) -> String {
+    /// Who wrote the record and when, for people, and the name that `keep-history` takes.
+    pub(super) fn origin(&self, at: Position) -> String {
         let seconds = i64::try_from(self.written).ok().filter(|seconds| *seconds > 0);
         let time = seconds.and_then(|seconds| DateTime::from_timestamp(seconds, 0));
         let time = time.map(|time| format!(" at {time}")).unwrap_or_default();
-        format!("last written by host {:?}{time}", self.writer.host)
+        format!("last written by host {:?}{time}, in record {at}", self.writer.host)
     }
 }

@@ -9,13 +9,20 @@ use std::sync::Arc;
 
 use mendfs_stripe::{Backend, Member, Pool, Position};
 
-use super::branch::{Branch, contradiction, divergence};
+use super::branch::{Branch, Standing, divergence, standing};
 use super::listing::{Listing, Records};
 use crate::{Error, Result};
 
-/// The history, and the listings of the backends that agree with it. Each backend that answered is
-/// vouched for or set aside.
-pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<(Branch, Listing)> {
+pub(super) struct Choice {
+    pub branch: Branch,
+    /// Of the backends that do not contradict it.
+    pub agreeing: Listing,
+    pub unproven: Vec<Arc<Backend>>,
+}
+
+/// Each backend that answered is
+/// vouched for or set aside, except those that only their shards can prove.
+pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
     let mut field = Field { pool, evidence: listing.clone(), branches: vec![], corrupt: vec![] };
     for position in listing.positions().into_iter().rev() {
         if !field.branches.iter().any(|branch| branch.line.covers(position)) {
@@ -38,28 +45,44 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<(Branch, Lis
     }
 
     let chosen = field.winner(&listing)?;
-    let (mut agreeing, mut diverged) = (Listing(Vec::new()), Vec::new());
+    let branch = &field.branches[chosen];
+    let (mut agreeing, mut unproven, mut diverged) = (Listing(vec![]), vec![], vec![]);
     for (backend, records) in &listing.0 {
-        match contradiction(pool, &field.branches[chosen].line, backend, records).await? {
-            Some(record) => diverged.push((backend, record)),
-            None => agreeing.0.push((backend.clone(), records.clone())),
+        match standing(pool, &branch.line, backend, records).await? {
+            Standing::Diverged(record) => {
+                diverged.push((backend, record));
+                continue;
+            }
+            Standing::Unproven => unproven.push(backend.clone()),
+            Standing::Agrees => {}
         }
+        agreeing.0.push((backend.clone(), records.clone()));
     }
-    let members = &field.branches[chosen].header.members;
-    let is_member = |backend: &Arc<Backend>| members.iter().any(|m| m.id == backend.id());
-    let against = diverged.iter().filter(|(backend, _)| is_member(backend)).count();
-    if against > 0 && members.len().saturating_sub(against) < field.quorum(members) {
+    let members = &branch.header.members;
+    let against = diverged.iter().filter(|(backend, _)| is_among(members, backend)).count();
+    // A pool that has grown since has backends that an old record does not know.
+    let is_outnumbered = diverged.len() > against && diverged.len() >= agreeing.0.len();
+    if is_outnumbered
+        || against > 0 && members.len().saturating_sub(against) < field.quorum(members)
+        || field.rests_on_silence(branch)
+    {
         return Err(field.dispute(&listing));
     }
     for (backend, record) in diverged {
-        backend.set_aside(divergence(pool.label(), backend, record).await);
+        backend.set_aside(divergence(pool.label(), backend, Some(record)).await);
     }
-    agreeing.0.iter().for_each(|(backend, _)| backend.vouch());
-    let (usable, k) = (agreeing.backends().into_iter().filter(is_member), pool.geometry().data());
+    let backends = agreeing.backends();
+    let is_proven = |backend: &&Arc<Backend>| unproven.iter().all(|b| b.id() != backend.id());
+    backends.iter().filter(is_proven).for_each(|backend| backend.vouch());
+    let (usable, k) = (backends.iter().filter(|b| is_among(members, b)), pool.geometry().data());
     match usable.count() {
         usable if usable < k => Err(pool.too_few(usable, k).into()),
-        _ => Ok((field.branches.swap_remove(chosen), agreeing)),
+        _ => Ok(Choice { branch: field.branches.swap_remove(chosen), agreeing, unproven }),
     }
+}
+
+fn is_among(members: &[Member], backend: &Backend) -> bool {
+    members.iter().any(|member| member.id == backend.id())
 }
 
 /// The branches that might be the history.
@@ -91,10 +114,27 @@ impl Field<'_> {
     fn may_be_acknowledged(&self, record: Position, members: &[Member]) -> bool {
         let may_hold = |member: &&Member| {
             let listed = self.evidence.of(member.id).filter(|records| !records.is_empty());
-            listed
-                .is_none_or(|records| records.contains_key(&record) || self.go_on(records, record))
+            listed.is_none_or(|records| self.reach(records, record))
         };
         members.iter().filter(may_hold).count() >= self.quorum(members)
+    }
+
+    /// Whether a branch that has changed the members needs absent ones for its quorum, while a
+    /// quorum of those that were members before has never seen it. A clone may have replaced a disk.
+    fn rests_on_silence(&self, branch: &Branch) -> bool {
+        let (Some(record), members) = (branch.previous(), &branch.header.members) else {
+            return false;
+        };
+        let speaking = self.evidence.0.iter().filter(|(_, records)| !records.is_empty());
+        let (with, without): (Vec<_>, Vec<_>) =
+            speaking.partition(|(_, records)| self.reach(records, record));
+        with.len() < self.quorum(members)
+            && without.len() >= self.quorum(members)
+            && without.iter().any(|(backend, _)| !is_among(members, backend))
+    }
+
+    fn reach(&self, records: &Records, record: Position) -> bool {
+        records.contains_key(&record) || self.go_on(records, record)
     }
 
     /// Whether any of `records` follows from `record`.
@@ -140,7 +180,7 @@ impl Field<'_> {
             return Err(flaw.clone());
         }
         let accounts_for_all = |(_, branch): &(usize, &Branch)| {
-            possible().all(|(_, other)| branch.line.explains(other.tip(), other.previous()))
+            possible().all(|(_, other)| branch.line.accounts_for(&other.line))
         };
         match possible().filter(accounts_for_all).max_by_key(rank) {
             Some((at, branch)) => branch.flaw.clone().map_or(Ok(at), Err),
@@ -148,17 +188,24 @@ impl Field<'_> {
         }
     }
 
-    /// Names each history with the backends that end on it.
+    /// Names each history with the backends that end on it, oldest first.
     fn dispute(&self, listing: &Listing) -> Error {
-        let side = |branch: &Branch| {
-            let tip = branch.tip();
+        let mut tips: Vec<Position> = listing.heads().collect();
+        tips.extend(self.branches.iter().map(Branch::tip));
+        tips.sort_unstable();
+        tips.dedup();
+        let side = |tip: Position| {
             let ends_here =
                 |records: &Records| records.contains_key(&tip) && !self.go_on(records, tip);
             let holders = listing.0.iter().filter(|(_, records)| ends_here(records));
-            let names = holders.map(|(backend, _)| backend.name().to_owned());
-            let origin = format!("{}, in {}", branch.header.origin(), branch.line.tip().key());
-            (names.collect::<Vec<String>>(), origin)
+            let names: Vec<_> = holders.map(|(backend, _)| backend.name().to_owned()).collect();
+            let origin = match self.branches.iter().find(|branch| branch.tip() == tip) {
+                Some(branch) => branch.header.origin(tip),
+                None => format!("last written in record {tip}"),
+            };
+            let reach = listing.0.iter().filter(|(_, records)| self.reach(records, tip)).count();
+            (names, format!("{origin}; {reach} of {} backends got that far", listing.0.len()))
         };
-        Error::histories(self.branches.iter().map(side).filter(|(names, _)| !names.is_empty()))
+        Error::histories(tips.into_iter().map(side).filter(|(names, _)| !names.is_empty()))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use mendfs_stripe::format::{Area, FormatError, Key, Label};
-use mendfs_stripe::{Backend, Epoch, Fault, Pool, Position, fan_out};
+use mendfs_stripe::{Backend, BackendId, Epoch, Fault, Pool, Position, fan_out};
 
 use super::Checkpoint;
 use super::fetch::{fetch, get};
@@ -43,6 +43,8 @@ pub struct Holdings {
     keys: Vec<Key>,
     /// Of the writer. An audit mends nothing without one.
     claim: Option<Epoch>,
+    /// The backends that a follower last saw with the tip.
+    tip_holders: Vec<BackendId>,
 }
 
 impl Holdings {
@@ -53,7 +55,15 @@ impl Holdings {
     ) -> Self {
         let parts = checkpoint.into_iter().flat_map(Checkpoint::keys);
         let records = chain.iter().map(|(position, _)| Key::Record(*position));
-        Self { keys: parts.chain(records).collect(), claim }
+        Self { keys: parts.chain(records).collect(), claim, tip_holders: Vec::new() }
+    }
+
+    pub(super) fn with_tip_on(self, holders: &[Arc<Backend>]) -> Self {
+        Self { tip_holders: holders.iter().map(|backend| backend.id()).collect(), ..self }
+    }
+
+    pub(super) fn had_the_tip(&self, backend: &Backend) -> bool {
+        self.tip_holders.contains(&backend.id())
     }
 
     /// The same holdings, to be looked at only.

@@ -95,8 +95,9 @@ pub(super) async fn fetch_agreed(
     if let [.., (_, second), (_, first)] = &versions[..]
         && first.len() == second.len()
     {
-        let side =
-            |(record, names): &(Record, Vec<String>)| (names.clone(), record.header.origin());
+        let side = |(record, names): &(Record, Vec<String>)| {
+            (names.clone(), record.header.origin(position))
+        };
         return Err(Error::histories(versions.iter().map(side)));
     }
     versions.pop().map(|(record, _)| record).ok_or(error)

@@ -7,10 +7,12 @@ use futures::{StreamExt, TryStreamExt, future};
 use mendfs_stripe::format::{Key, Label};
 use mendfs_stripe::{Backend, Pool, Position};
 
-use super::choice::choose;
+use super::branch::{Branch, divergence};
+use super::choice::{Choice, choose};
 use super::copies::Holdings;
 use super::fetch::fetch;
-use super::listing::Listing;
+use super::foreign::{StripeRows, twins};
+use super::listing::{Listing, Records};
 use super::{Anchor, Digest, Header, Line, Record};
 use crate::{Error, Result};
 
@@ -25,24 +27,44 @@ pub struct History {
     pub(super) chain: Vec<(Position, u64)>,
     /// Of the backends that agree with this history.
     listing: Listing,
+    /// Those of them that only [`History::prove`] can vouch for.
+    unproven: Vec<Arc<Backend>>,
 }
 
 impl History {
     /// Whether an index at `known` may be out of date. It costs one listing of each backend.
-    pub async fn has_moved(pool: &Pool, known: Anchor) -> Result<bool> {
+    /// `holdings` are those of the history that brought it there.
+    pub async fn has_moved(pool: &Pool, known: Anchor, holdings: &Holdings) -> Result<bool> {
         let mut backends = pool.answering();
         if backends.iter().any(|backend| backend.is_unchecked()) {
             return Ok(true);
         }
         backends.retain(|backend| !backend.is_set_aside());
-        let listed = Listing::take(pool, backends, Some(known.position)).await?.positions();
-        Ok(!listed.into_iter().eq([known.position]))
+        let listing = Listing::take(pool, backends, Some(known.position)).await?;
+        // A backend that has lost the tip is not the disk that it was.
+        let fell_back = |(backend, records): &(Arc<Backend>, Records)| {
+            records.is_empty() && holdings.had_the_tip(backend)
+        };
+        Ok(!listing.positions().into_iter().eq([known.position]) || listing.0.iter().any(fell_back))
     }
 
     /// Reads the history from `backends`, and sets aside those that hold another.
+    /// Call [`History::prove`] once the index is up to date.
     pub async fn read(pool: &Pool, backends: Vec<Arc<Backend>>) -> Result<Self> {
         pool.check_returning_backends(None);
-        let (branch, listing) = choose(pool, Listing::take(pool, backends, None).await?).await?;
+        Self::of(pool, choose(pool, Listing::take(pool, backends, None).await?).await?)
+    }
+
+    /// The history that an owner has chosen.
+    pub(super) async fn ending_in(pool: &Pool, agreeing: Listing, tip: Position) -> Result<Self> {
+        let branch = Branch::read(pool.label(), &agreeing, tip).await?;
+        match branch.flaw {
+            Some(flaw) => Err(flaw),
+            None => Self::of(pool, Choice { branch, agreeing, unproven: Vec::new() }),
+        }
+    }
+
+    fn of(pool: &Pool, Choice { branch, agreeing: listing, unproven }: Choice) -> Result<Self> {
         let base = branch.header.checkpoint.map(|checkpoint| checkpoint.after.position.seq);
         let listed = |position| match listing.bytes(position) {
             Some(bytes) => Ok((position, bytes)),
@@ -53,7 +75,23 @@ impl History {
             return Err(Error::Damaged(format!("the journal is out of order at {}", branch.tip())));
         }
         let label = pool.label().clone();
-        Ok(Self { label, header: branch.header, line: branch.line, chain, listing })
+        Ok(Self { label, header: branch.header, line: branch.line, chain, listing, unproven })
+    }
+
+    /// Vouches for the backends that only their shards can tell from a clone's, or sets them aside.
+    pub async fn prove(&self, pool: &Pool, rows: &StripeRows) {
+        for backend in &self.unproven {
+            match twins(pool, backend, rows, 1).await {
+                Ok(twins) if twins.is_empty() => backend.vouch(),
+                Ok(_) => _ = backend.set_aside(divergence(&self.label, backend, None).await),
+                Err(_) => backend.doubt(),
+            }
+        }
+    }
+
+    /// Fails unless every object that a new host needs can be read.
+    pub(super) async fn verify(&self) -> Result<()> {
+        self.replay_all().try_for_each(|_| future::ok(())).await
     }
 
     pub fn tip(&self) -> Anchor {
@@ -80,11 +118,11 @@ impl History {
             None => self.line.covers(at),
         };
         // A follower may have seen the one record that a crash left unacknowledged.
-        if !is_ours && (self.line.covers(at) || !self.line.explains(at, None)) {
+        if !is_ours && (self.line.covers(at) || !self.line.explains(at)) {
             tracing::warn!(
                 "the backends no longer hold the last change that this host saw, as after a \
                  restore from a backup; going on from the history that they hold, {}",
-                self.header.origin()
+                self.header.origin(self.tip().position)
             );
         }
         if !is_ours {
@@ -142,7 +180,8 @@ impl History {
     }
 
     pub fn holdings(&self) -> Holdings {
-        Holdings::new(self.header.checkpoint, &self.chain, None)
+        let holders = self.listing.holders(self.tip().position);
+        Holdings::new(self.header.checkpoint, &self.chain, None).with_tip_on(&holders)
     }
 
     pub(super) async fn fetch(&self, key: Key) -> Result<Record> {

@@ -1,8 +1,8 @@
 //! One line of history, known by the names of its records alone.
 //!
 //! A record is sent only once the one before it was acknowledged, and whatever was acknowledged is
-//! on every later line. So a crash leaves at most one record beyond the end of an epoch. Anything
-//! more is the work of another copy of the volume.
+//! on every later line. So a crash leaves one record beyond the end of an epoch, or the first record
+//! of an epoch, which has no changes. Anything more is the work of another copy of the volume.
 
 use mendfs_stripe::format::Key;
 use mendfs_stripe::{Epoch, Position};
@@ -71,17 +71,20 @@ impl Line {
         end.is_some_and(|end| record.seq.checked_sub(1) == Some(end.position.seq))
     }
 
-    /// Whether a record is on this line, or is what a crash on it may have left.
-    /// Its `previous` matters only if its epoch is not one of this line's.
-    pub(super) fn explains(&self, record: Position, previous: Option<Position>) -> bool {
-        // A writer of format 1 could build on a record that its rival had passed over.
-        let is_base = |previous: Position| {
-            self.covers(previous) || record.epoch.is_format_1() && self.is_one_beyond(previous)
-        };
-        match self.has_epoch(record.epoch) {
-            true => self.covers(record) || self.is_one_beyond(record),
-            false => previous.is_some_and(is_base),
-        }
+    /// Whether a record of one of this line's epochs is on it, or is what a crash left there.
+    pub(super) fn explains(&self, record: Position) -> bool {
+        self.covers(record) || self.is_one_beyond(record)
+    }
+
+    /// Whether all of `other` is on this line, or is what crashes on it may have left.
+    pub(super) fn accounts_for(&self, other: &Self) -> bool {
+        let mut before = None;
+        other.earlier.iter().chain([&other.tip]).all(|end| {
+            let Position { epoch, seq } = end.position;
+            let is_first =
+                before.replace(seq).is_some_and(|before| seq.checked_sub(1) == Some(before));
+            self.explains(end.position) || is_first && !self.has_epoch(epoch)
+        })
     }
 
     /// Whether an object may have been written by this history.

@@ -5,6 +5,7 @@ mod choice;
 mod claim;
 mod copies;
 mod fetch;
+mod foreign;
 mod format1;
 mod history;
 mod line;
@@ -15,8 +16,8 @@ mod writing;
 
 pub use self::claim::Bid;
 pub use self::copies::{Audit, Depth, Holdings};
+pub use self::foreign::{StripeRows, keep_history, purge};
 pub use self::history::History;
 pub use self::line::Line;
 pub use self::record::{Anchor, Checkpoint, Digest, Header, Lineage, Record};
-pub use self::tenure::purge;
 pub use self::writing::Journal;

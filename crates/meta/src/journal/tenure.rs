@@ -5,14 +5,18 @@
 //! returns, at each probe, after a pause and before it deletes.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use mendfs_stripe::format::{Area, FormatError, Key, Label, envelope};
-use mendfs_stripe::{Backend, Doorkeeper, Epoch, Fault, Pool, Position, Reason, fan_out};
+use mendfs_stripe::format::{FormatError, Key, Label, envelope};
+use mendfs_stripe::{
+    Backend, BackendId, Doorkeeper, Epoch, Fault, Pool, Position, Reason, fan_out,
+};
 use parking_lot::Mutex;
 
-use super::branch::{contradiction, divergence};
+use super::branch::{Standing, divergence, standing};
+use super::foreign::{StripeRows, twins};
 use super::listing::{Records, list};
 use super::{Anchor, Line};
 use crate::{Error, Result};
@@ -21,6 +25,11 @@ pub(super) struct Tenure {
     pub epoch: Epoch,
     /// Up to the last record that may have been sent.
     line: Mutex<Line>,
+    rows: StripeRows,
+    /// The last acknowledged record, and the backends that took it.
+    taken: Mutex<(Position, Vec<BackendId>)>,
+    /// One of those has lost it since.
+    has_gaps: AtomicBool,
 }
 
 /// What a backend's journal says of the writer's last acknowledged record.
@@ -34,8 +43,18 @@ enum Showing {
 }
 
 impl Tenure {
-    pub(super) fn new(epoch: Epoch, line: Line) -> Arc<Self> {
-        Arc::new(Self { epoch, line: Mutex::new(line) })
+    pub(super) fn new(epoch: Epoch, line: Line, rows: StripeRows) -> Arc<Self> {
+        let (taken, has_gaps) = Default::default();
+        Arc::new(Self { epoch, line: Mutex::new(line), rows, taken, has_gaps })
+    }
+
+    pub(super) fn note_taken(&self, record: Position, takers: Vec<BackendId>) {
+        *self.taken.lock() = (record, takers);
+    }
+
+    /// Whether a backend has been put back to an earlier state since the last call.
+    pub(super) fn take_gaps(&self) -> bool {
+        self.has_gaps.swap(false, Ordering::Relaxed)
     }
 
     pub(super) fn line(&self) -> Line {
@@ -102,8 +121,15 @@ impl Tenure {
         if let Ok(label) = backend.get(backend.label_key()).await {
             require_known_label(pool, backend, &label)?;
         }
+        let (taken, takers) = self.taken.lock().clone();
         let records = list(backend, None).await?;
         self.judge(pool, backend, &records).await?;
+        if takers.contains(&backend.id()) && !records.contains_key(&taken) {
+            self.taken.lock().1.retain(|taker| *taker != backend.id());
+            self.has_gaps.store(true, Ordering::Relaxed);
+            // It counts as having come back, so that the scrubber catches it up.
+            backend.doubt();
+        }
         backend.vouch();
         Ok(records)
     }
@@ -115,12 +141,18 @@ impl Tenure {
         backend: &Arc<Backend>,
         records: &Records,
     ) -> Result<(), Fault> {
-        let found = contradiction(pool, &self.line(), backend, records).await;
-        let Some(record) = found.map_err(|error| Fault::Unreachable(error.to_string()))? else {
-            return Ok(());
+        let found = standing(pool, &self.line(), backend, records).await;
+        let record = match found.map_err(|error| Fault::Unreachable(error.to_string()))? {
+            Standing::Agrees => return Ok(()),
+            Standing::Unproven if twins(pool, backend, &self.rows, 1).await?.is_empty() => {
+                return Ok(());
+            }
+            Standing::Unproven => None,
+            Standing::Diverged(record) => Some(record),
         };
         // The records of a writer that has taken over are no divergence. The fence deals with it.
-        if record.epoch.number > self.epoch.number && self.is_deposed(pool).await {
+        let is_later = record.is_some_and(|record| record.epoch.number > self.epoch.number);
+        if is_later && !backend.is_set_aside() && self.is_deposed(pool).await {
             return Ok(());
         }
         Err(backend.set_aside(divergence(pool.label(), backend, record).await))
@@ -128,9 +160,11 @@ impl Tenure {
 
     async fn is_deposed(&self, pool: &Pool) -> bool {
         let quorum = pool.journal_quorum(pool.least_write_quorum());
-        let seen = fan_out(pool.answering(), quorum, |b| async move { b.claims().await }).await;
+        let (mut voters, members) = (pool.answering(), pool.members());
+        voters.retain(|b| !b.is_set_aside() && members.iter().any(|member| member.id == b.id()));
+        let seen = fan_out(voters, quorum, |b| async move { b.claims().await }).await;
         let later = seen.iter().flat_map(|(_, claims)| claims).filter(|c| self.is_outranked(c));
-        later.count() + quorum > pool.members().len()
+        later.count() + quorum > members.len()
     }
 }
 
@@ -168,28 +202,4 @@ pub(super) fn require_known_label(
 /// A claim or the barrier: an object that says all by its name.
 pub(super) fn token(pool: &Pool, key: Key) -> Bytes {
     envelope::seal(pool.volume(), &key.to_string(), &[])
-}
-
-/// Deletes what another history left on a backend, so that it can join this one. That is for an
-/// owner to ask. The records go last: until then they show what the backend is.
-pub async fn purge(pool: &Pool, line: &Line, backend: &Arc<Backend>) -> Result<()> {
-    let failed = |fault: Fault| {
-        let why = format!("cannot clear {}: {fault}", backend.name());
-        Error::from(mendfs_stripe::Error::Unavailable(why))
-    };
-    let mut old = list(backend, None).await.map_err(failed)?;
-    old.retain(|record, _| record.epoch.is_format_1());
-    // Then it parted from us in format 1, where its objects got the same names as ours.
-    let is_twin = contradiction(pool, line, backend, &old).await?.is_some();
-    for area in [Area::Shards, Area::Checkpoints, Area::Head, Area::Journal] {
-        let mut foreign = Vec::new();
-        let listed = backend.visit(area, None, |object| {
-            let is_old = object.key.epoch().is_some_and(Epoch::is_format_1);
-            foreign.extend((!line.owns(object.key) || is_twin && is_old).then_some(object.key));
-        });
-        listed.await.map_err(failed)?;
-        backend.delete(foreign).await.map_err(failed)?;
-    }
-    backend.vouch();
-    Ok(())
 }

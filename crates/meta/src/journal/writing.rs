@@ -9,9 +9,11 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Backend, Epoch, Fault, Pool, Position, ambient, fan_out};
+use mendfs_stripe::{Backend, BackendId, Epoch, Fault, Pool, Position, ambient, fan_out};
 use tokio::time::Instant;
 
+use super::copies::Depth;
+use super::foreign::StripeRows;
 use super::listing::list;
 use super::tenure::{Tenure, token};
 use super::{Anchor, Bid, Checkpoint, Digest, Header, History, Holdings, Line, Lineage, Record};
@@ -76,10 +78,11 @@ impl Journal {
         bid: Bid,
         history: &History,
         writer: Writer,
+        rows: StripeRows,
     ) -> Result<Self> {
         let quorum = pool.journal_quorum(pool.least_write_quorum());
         let mut journal = Self {
-            tenure: Tenure::new(bid.epoch, history.line.clone()),
+            tenure: Tenure::new(bid.epoch, history.line.clone(), rows),
             pool,
             writer,
             features: history.header.features.clone(),
@@ -181,7 +184,10 @@ impl Journal {
         }
         self.in_doubt.iter_mut().for_each(|staged| staged.was_sent = true);
         let Some(staged) = &self.in_doubt else { return Ok(()) };
-        self.fenced(Some((staged.anchor.key(), &staged.bytes)), quorum).await?;
+        self.close_gaps().await;
+        let takers = self.fenced(Some((staged.anchor.key(), &staged.bytes)), quorum).await?;
+        self.close_gaps().await;
+        self.tenure.note_taken(staged.anchor.position, takers);
         (self.tip, self.checkpoint) = (staged.anchor, staged.checkpoint);
         self.settled = (Instant::now(), ambient::now());
         self.chain.push((staged.anchor.position, staged.bytes.len() as u64));
@@ -189,6 +195,14 @@ impl Journal {
         self.chain.drain(..self.chain.partition_point(|(position, _)| Some(position.seq) <= base));
         self.in_doubt = None;
         Ok(())
+    }
+
+    /// Gives the history back to a backend that was restored. A new record would hide its gap, and
+    /// if the others were then restored in turn, no backend would have the whole chain.
+    async fn close_gaps(&self) {
+        if self.tenure.take_gaps() {
+            Box::pin(self.holdings().audit(&self.pool, self.pool.online(), Depth::Presence)).await;
+        }
     }
 
     fn has_paused(&self) -> bool {
@@ -211,7 +225,8 @@ impl Journal {
         Ok(self.pool.require_one_history()?)
     }
 
-    async fn fenced(&self, object: Option<(Key, &Bytes)>, quorum: usize) -> Result<()> {
+    /// Returns the backends that count.
+    async fn fenced(&self, object: Option<(Key, &Bytes)>, quorum: usize) -> Result<Vec<BackendId>> {
         let pool = &self.pool;
         for _ in 0..FENCE_LOOKS {
             let send = |backend| self.send_and_look(backend, object);
@@ -222,7 +237,9 @@ impl Journal {
             // A claim on too few backends to keep us from a quorum is one that never won.
             let outvoted = pool.members().len().saturating_sub(all - outcomes.len()) < quorum;
             if !outvoted {
-                return Ok(answered.and(pool.require(&outcomes, quorum))?);
+                answered.and(pool.require(&outcomes, quorum))?;
+                let counting = outcomes.iter().filter(|(_, result)| result.is_ok());
+                return Ok(counting.map(|(backend, _)| backend.id()).collect());
             }
             tokio::time::sleep(FENCE_PAUSE).await;
         }

@@ -147,6 +147,11 @@ impl Backend {
         fault
     }
 
+    /// Takes it out of use until someone vouches for it.
+    pub fn doubt(&self) {
+        self.health.doubt();
+    }
+
     /// Notes that it was seen to hold the volume's history, or a part of it.
     pub fn vouch(&self) {
         self.health.regain(Ability::Belong);

@@ -33,7 +33,7 @@ impl Pool {
 
     pub(super) fn note_return(&self, backend: &Backend) {
         if !matches!(*self.door.lock(), Door::Open) {
-            backend.health.doubt();
+            backend.doubt();
         }
     }
 
@@ -45,12 +45,10 @@ impl Pool {
         keeper.check(self, backend).await;
     }
 
-    /// Fails while a member that is set aside is attached. Its owner may yet find that it was the
+    /// Fails while a backend that is set aside is attached. Its owner may yet find that it was the
     /// others that were restored, and must lose nothing meanwhile.
     pub fn require_one_history(&self) -> Result<()> {
-        let members = self.members();
-        let mut aside = self.answering().into_iter().filter(|backend| backend.is_set_aside());
-        match aside.find(|backend| members.iter().any(|member| member.id == backend.id())) {
+        match self.answering().into_iter().find(|backend| backend.is_set_aside()) {
             Some(backend) => Err(Error::Refused(format!(
                 "nothing is deleted while {} is set aside: {}",
                 backend.name(),

@@ -7,6 +7,7 @@ mod put;
 mod read;
 mod rebuild;
 mod salvage;
+mod twin;
 
 use std::ops::Range;
 

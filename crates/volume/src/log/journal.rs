@@ -114,7 +114,7 @@ impl Log {
         match self.pool.answering().into_iter().find(|backend| backend.id() == id) {
             Some(backend) if is_new || backend.has_diverged() => {
                 self.require_claimable().await?;
-                Ok(mendfs_meta::purge(&self.pool, &line, &backend).await?)
+                Ok(mendfs_meta::purge(&self.pool, &line, &self.stripe_rows(), &backend).await?)
             }
             _ => Ok(()),
         }

@@ -24,8 +24,8 @@ mod state;
 mod upload;
 mod writer;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use mendfs_meta::StateDir;
 use mendfs_stripe::{Pool, StripeId};
@@ -47,6 +47,7 @@ use crate::tasks::Tasks;
 use crate::{Error, Options, Result};
 
 pub(crate) struct Log {
+    this: Weak<Self>,
     pool: Arc<Pool>,
     options: Options,
     limits: Limits,
@@ -84,8 +85,10 @@ impl Log {
         limits: Limits,
         tasks: Tasks,
     ) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            stage: Mutex::new(Stage::reopen(&pool, &options, limits).await?),
+        let stage = Mutex::new(Stage::reopen(&pool, &options, limits).await?);
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            stage,
             journal: tokio::sync::Mutex::new(Hold::Unread),
             checkpointing: Default::default(),
             quorum: Quorum::new(pool.clone(), limits.write_quorum),

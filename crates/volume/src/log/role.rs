@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryStreamExt;
-use mendfs_meta::{Bid, Changes, History, Index, Journal};
+use mendfs_meta::{Bid, Changes, History, Index, Journal, StripeRows};
 use mendfs_stripe::ambient::blocking;
 use mendfs_stripe::{Backend, Member, Pool};
 use tokio::time::sleep;
@@ -73,7 +73,8 @@ impl Log {
         let mut hold = self.journal.lock().await;
         let known = self.with(|state| Ok(state.position().ok().copied()))?;
         if let Some(known) = known
-            && History::has_moved(&self.pool, known).await?
+            && let Hold::Following(holdings) = &*hold
+            && History::has_moved(&self.pool, known, holdings).await?
         {
             self.catch_up(&mut hold, None).await?;
         }
@@ -132,7 +133,14 @@ impl Log {
             let index = self.rebuild_index(&history).await?;
             let _old = self.stage.lock().load(index, history.tip())?;
         }
+        history.prove(&self.pool, &self.stripe_rows()).await;
         Ok(history)
+    }
+
+    /// Holds the log only weakly, since the log's journal keeps it.
+    pub(super) fn stripe_rows(&self) -> StripeRows {
+        let log = self.this.clone();
+        Arc::new(move |id| log.upgrade()?.look(|now| now.stripe(id)).ok()?)
     }
 
     async fn rebuild_index(&self, history: &History) -> Result<Index> {
@@ -221,7 +229,8 @@ impl Log {
                 return Err(error);
             }
         };
-        let journal = Journal::begin(self.pool.clone(), bid, &history, me).await?;
+        let journal =
+            Journal::begin(self.pool.clone(), bid, &history, me, self.stripe_rows()).await?;
         let (epoch, line) = (journal.epoch(), journal.line());
         *hold = Hold::Writing(Box::new(journal));
         self.with(|state| {

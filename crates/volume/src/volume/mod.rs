@@ -56,6 +56,21 @@ impl Volume {
         })
     }
 
+    /// Where the backends hold several histories, keeps the one that ends in `record` and erases
+    /// the others. Returns the names of the backends that now hold it.
+    pub fn keep_history<'a>(
+        locations: Vec<Location>,
+        options: &'a Options,
+        record: &'a str,
+    ) -> BoxFuture<'a, Result<Vec<String>>> {
+        Box::pin(async move {
+            let pool = Pool::open(locations).await?;
+            let _alone =
+                mendfs_meta::StateDir::for_writer(&options.state_dir, pool.volume()).await?;
+            Ok(mendfs_meta::keep_history(&pool, record).await?)
+        })
+    }
+
     /// Opens the volume that the locations belong to. Any k of its backends are enough to read.
     pub fn open(locations: Vec<Location>, options: Options) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async move {

@@ -9,7 +9,7 @@ use crate::ops::{Noise, Op};
 use crate::rig::{Mount, Rig};
 use crate::world::{Disk, Presence, Sabotage};
 
-fn rig(data: usize, parity: usize) -> Rig {
+pub fn rig(data: usize, parity: usize) -> Rig {
     let geometry = Geometry::new(data, parity, Kind::Base).unwrap();
     Rig::new(0, geometry, data + parity, Sabotage::None)
 }
@@ -20,7 +20,7 @@ fn write(rig: &mut Rig, mount: &Mount, ino: Ino, len: usize) {
 }
 
 /// Writes a file and makes it durable.
-fn store(rig: &mut Rig, mount: &Mount, name: &str, len: usize) -> Ino {
+pub fn store(rig: &mut Rig, mount: &Mount, name: &str, len: usize) -> Ino {
     let ino = rig.apply(mount, &Op::Create((Ino::ROOT, name.into()), FileKind::File));
     let ino = ino.unwrap().unwrap();
     write(rig, mount, ino, len);

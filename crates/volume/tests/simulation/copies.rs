@@ -10,18 +10,18 @@ use mendfs_volume::{Access, BackendState, Error, FileKind, Health, Ino, Volume};
 use crate::ledger::Ledger;
 use crate::model::Model;
 use crate::ops::{Op, one_in};
-use crate::process::first_panic;
+use crate::process::{Process, first_panic};
 use crate::rig::{Mount, Rig};
 use crate::world::{Disk, Sabotage, Tally};
 use crate::{note, seeds};
 
-type Objects = BTreeMap<Key, Bytes>;
+pub type Objects = BTreeMap<Key, Bytes>;
 
 /// All the disks at one moment, and the states that they may be found in.
 #[derive(Clone)]
-struct Image {
-    disks: Vec<Objects>,
-    ledger: Ledger,
+pub struct Image {
+    pub disks: Vec<Objects>,
+    pub ledger: Ledger,
 }
 
 #[test]
@@ -35,6 +35,7 @@ fn restored_disks_never_roll_back_in_silence() {
         "restores that outvoted the rest",
         "opens refused for two histories",
         "diverged backends replaced",
+        "histories chosen",
     ];
     seeds::run("roll_back_in_silence", (100, 10_000), &events, |seed| run(seed, Sabotage::None));
 }
@@ -112,20 +113,20 @@ fn sync(rig: &Rig, mount: &Mount) {
     rig.acknowledge_all();
 }
 
-fn close(rig: &Rig, mount: Mount) {
+pub fn close(rig: &Rig, mount: Mount) {
     mount.finish(mount.volume.close()).unwrap();
     rig.acknowledge_all();
     drop(mount);
     rig.world.lock().calm();
 }
 
-fn disks(rig: &Rig) -> Vec<Objects> {
+pub fn disks(rig: &Rig) -> Vec<Objects> {
     let world = rig.world.lock();
     rig.backends.iter().map(|(_, disk)| world.disks[*disk].objects.clone()).collect()
 }
 
 /// Unmounts first, or takes the disks as they are while the mount is at rest.
-fn take_image(rig: &mut Rig, mount: &mut Option<Mount>) -> Image {
+pub fn take_image(rig: &mut Rig, mount: &mut Option<Mount>) -> Image {
     match mount.take() {
         Some(open) if rig.rng.bool() => close(rig, open),
         Some(open) => {
@@ -161,7 +162,7 @@ fn write_on(rig: &mut Rig, backup: Image) -> Image {
     clone
 }
 
-fn restore(rig: &Rig, image: &Image, restored: &[usize]) {
+pub fn restore(rig: &Rig, image: &Image, restored: &[usize]) {
     let world = &mut *rig.world.lock();
     for &disk in restored {
         world.disks[disk].objects = image.disks[disk].clone();
@@ -175,7 +176,7 @@ fn quorum(rig: &Rig) -> usize {
     k.max(r + 1).max(rig.backends.len() + 1 - k)
 }
 
-fn diverged(volume: &Volume) -> Vec<String> {
+pub fn diverged(volume: &Volume) -> Vec<String> {
     let mut backends = volume.status().backends;
     backends.retain(|backend| backend.state == BackendState::Offline);
     for backend in &backends {
@@ -216,9 +217,12 @@ fn some_restored(rig: &mut Rig, original: Image, copy: Image, restored: &[usize]
         Ok(mount) => mount,
         Err(Error::Refused(why)) if !is_outvoted => {
             rig.count("opens refused for two histories");
-            assert!(why.contains("different histories") && why.contains("mendfs replace"), "{why}");
+            assert!(why.contains("different histories") && why.contains("keep-history"), "{why}");
             assert!(disks(rig) == before, "a refused open changed something");
-            return put_back(rig, original, restored);
+            return match rig.rng.bool() {
+                true => put_back(rig, original, restored),
+                false => keep_one(rig, &why, [original, copy]),
+            };
         }
         Err(error) => panic!("the volume does not open: {error}"),
     };
@@ -341,6 +345,23 @@ fn put_back(rig: &mut Rig, original: Image, restored: &[usize]) {
         rig.resume(mount.finish(Model::observe(&mount.volume)).unwrap());
         assert_whole(rig, &mount);
     }
+}
+
+/// Does the other thing that the message says, with one of the records that it names.
+fn keep_one(rig: &mut Rig, refusal: &str, images: [Image; 2]) {
+    rig.count("histories chosen");
+    let records = refusal.split("in record ").skip(1).map(|rest| rest.split(';').next().unwrap());
+    let (record, process) = (rig.rng.choice(records.collect::<Vec<_>>()).unwrap(), Process::new());
+    let locate = |(name, disk): &(String, usize)| rig.location(&process, name, *disk, true);
+    let locations = rig.backends.iter().map(locate).collect();
+    process.finish(Volume::keep_history(locations, &rig.options, record)).unwrap();
+
+    let mount = rig.open(Access::Write).expect("the chosen history does not open");
+    assert_eq!(diverged(&mount.volume), [""; 0]);
+    let outline = mount.volume.view(Model::outline).unwrap();
+    let shows =
+        |Image { ledger, .. }: &Image| !ledger.with_outline(&outline, ledger.durable).is_empty();
+    assert!(images.iter().any(shows), "the volume is in a state that neither copy had");
 }
 
 fn replace_in_place(rig: &mut Rig, mount: &Mount, names: &[String]) {

@@ -9,6 +9,7 @@ mod ledger;
 mod model;
 mod ops;
 mod process;
+mod restores;
 mod rig;
 mod seeds;
 mod store;

@@ -15,7 +15,7 @@ use crate::world::Sabotage;
 
 type Kept = (u64, Vec<Vec<(String, Vec<u8>)>>);
 
-fn files() -> Vec<PathBuf> {
+pub fn files() -> Vec<PathBuf> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/simulation/format-1");
     let mut files: Vec<_> = folder.read_dir().unwrap().map(|file| file.unwrap().path()).collect();
     files.sort();
@@ -38,7 +38,7 @@ pub fn rig(seed: u64, sabotage: Sabotage) -> Rig {
     load(&fastrand::Rng::with_seed(seed).choice(files()).unwrap(), seed, sabotage)
 }
 
-fn load(file: &Path, seed: u64, sabotage: Sabotage) -> Rig {
+pub fn load(file: &Path, seed: u64, sabotage: Sabotage) -> Rig {
     let file = std::fs::read(file).unwrap();
     let (sum, disks): Kept = postcard::from_bytes(&zstd::decode_all(&file[..]).unwrap()).unwrap();
 

@@ -1,0 +1,16 @@
+//! `keep-history`: the way out when the backends hold several histories and no quorum decides.
+
+use mendfs_config::Config;
+use mendfs_volume::Volume;
+
+use crate::failure::Result;
+use crate::report::Invocation;
+use crate::terminal;
+
+pub async fn run(config: &Config, record: &str) -> Result<()> {
+    let kept = Volume::keep_history(config.locations()?, &config.options, record).await?;
+    terminal::print([
+        format!("{} now hold that history alone. To rebuild what they lack:", kept.join(", ")),
+        format!("  {}", Invocation::of(config).command(&["scrub"])),
+    ])
+}

@@ -1,0 +1,148 @@
+//! Finding, and at an owner's word deleting, what another history has left on a backend.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mendfs_stripe::format::{Area, Key};
+use mendfs_stripe::{Backend, Fault, Object, Pool, Stripe, StripeId};
+
+use super::Line;
+use super::branch::{Standing, standing};
+use super::choice::choose;
+use super::fetch::{fetch, get};
+use super::history::History;
+use super::listing::{Listing, list};
+use crate::{Error, Result};
+
+/// So many records that all fail their checksums are taken for another volume's.
+const SAMPLED_RECORDS: usize = 4;
+
+/// Looks a stripe up in the index.
+pub type StripeRows = Arc<dyn Fn(StripeId) -> Option<Stripe> + Send + Sync>;
+
+/// The format 1 shards on a backend that are another copy's, under names that we use too.
+///
+/// A copy writes its own shards last. So the search runs from the newest, and ends at the first
+/// that is ours, or once it has `most`.
+pub(super) async fn twins(
+    pool: &Pool,
+    backend: &Backend,
+    rows: &StripeRows,
+    most: usize,
+) -> Result<Vec<Key>, Fault> {
+    let (mut old, mut twins) = (BTreeMap::new(), Vec::new());
+    let note = |Object { key, bytes }| match key {
+        Key::Shard(id, shard) if id.epoch.is_format_1() => _ = old.insert((id, shard), bytes),
+        _ => {}
+    };
+    backend.visit(Area::Shards, None, note).await?;
+    for ((id, shard), bytes) in old.into_iter().rev() {
+        let Some(stripe) = rows(id) else { continue };
+        match pool.is_twin(&stripe, shard, backend, bytes).await? {
+            Some(false) if twins.is_empty() => break,
+            Some(true) => twins.push(stripe.key(shard)),
+            _ => {}
+        }
+        if twins.len() == most {
+            break;
+        }
+    }
+    Ok(twins)
+}
+
+fn uncleared(backend: &Backend, fault: &Fault) -> Error {
+    mendfs_stripe::Error::Unavailable(format!("cannot clear {}: {fault}", backend.name())).into()
+}
+
+/// Deletes what another history left on a backend, so that it can join this one.
+pub async fn purge(
+    pool: &Pool,
+    line: &Line,
+    rows: &StripeRows,
+    backend: &Arc<Backend>,
+) -> Result<()> {
+    let failed = |fault| uncleared(backend, &fault);
+    let mut records = list(backend, None).await.map_err(failed)?;
+    let mut is_ours = records.is_empty();
+    for &position in records.keys().rev().take(SAMPLED_RECORDS) {
+        match get(backend, pool.label(), Key::Record(position)).await {
+            Err(fault) if !fault.is_damage() => return Err(failed(fault)),
+            copy => is_ours |= copy.is_ok(),
+        }
+    }
+    if !is_ours && !backend.has_diverged() {
+        // It had no label until we gave it one.
+        let _ = backend.delete(vec![backend.label_key()]).await;
+        return Err(Error::refused(format!(
+            "{:?} holds the journal of another volume, though not its label; choose an empty \
+             place, or empty this one yourself",
+            backend.location()
+        )));
+    }
+    if pool.label().is_format_1() {
+        let twins = twins(pool, backend, rows, usize::MAX).await.map_err(failed)?;
+        backend.delete(twins).await.map_err(failed)?;
+    }
+    records.retain(|record, _| record.epoch.is_format_1() && line.covers(*record));
+    let has_twins = standing(pool, line, backend, &records).await? != Standing::Agrees;
+    let is_twin = |key: Key| match key {
+        Key::Record(at) | Key::Checkpoint(at, _) => has_twins && at.epoch.is_format_1(),
+        _ => false,
+    };
+    clear(backend, |key| !line.owns(key) || is_twin(key)).await
+}
+
+/// The records go last: until then they show what the backend is.
+async fn clear(backend: &Backend, is_foreign: impl Fn(Key) -> bool) -> Result<()> {
+    for area in [Area::Shards, Area::Checkpoints, Area::Head, Area::Journal] {
+        let mut foreign = Vec::new();
+        let note = |object: Object| foreign.extend(is_foreign(object.key).then_some(object.key));
+        backend.visit(area, None, note).await.map_err(|fault| uncleared(backend, &fault))?;
+        backend.delete(foreign).await.map_err(|fault| uncleared(backend, &fault))?;
+    }
+    backend.vouch();
+    Ok(())
+}
+
+/// Makes the history that ends in `record` the only one, where the backends hold several.
+/// Returns the names of the backends that were brought to it. It may be repeated after a crash.
+pub async fn keep_history(pool: &Pool, record: &str) -> Result<Vec<String>> {
+    let listing = Listing::take(pool, pool.answering(), None).await?;
+    let tip = listing.positions().into_iter().find(|position| position.to_string() == record);
+    let tip = tip.ok_or_else(|| Error::refused(format!("no backend has a record {record:?}")))?;
+    // A volume that opens with all its backends may have a writer at work.
+    if let Ok(choice) = choose(pool, listing.clone()).await
+        && choice.agreeing.0.len() == listing.0.len()
+    {
+        return Err(Error::refused(
+            "the backends hold one history; there is none to give up".into(),
+        ));
+    }
+    let history = History::ending_in(pool, listing.clone(), tip).await?;
+    history.verify().await?;
+
+    let mut kept = Vec::new();
+    for (backend, mut records) in listing.0.clone() {
+        // Shards that may be twins are found by `replace`, which has the index.
+        records.retain(|record, _| history.line.covers(*record));
+        let is_member = history.header.members.iter().any(|member| member.id == backend.id());
+        if is_member && standing(pool, &history.line, &backend, &records).await? == Standing::Agrees
+        {
+            kept.push(backend);
+        }
+    }
+    let quorum = pool.quorum_among(history.header.members.len(), pool.least_write_quorum());
+    if kept.len() < quorum {
+        return Err(pool.too_few(kept.len(), quorum).into());
+    }
+    let key = Key::Record(tip);
+    let stored = fetch(pool.label(), key, &listing.holders(tip)).await?.stored;
+    for backend in &kept {
+        backend.vouch();
+        backend.put(key, stored.clone()).await.map_err(|fault| uncleared(backend, &fault))?;
+    }
+    for backend in &kept {
+        clear(backend, |key| !history.line.owns(key)).await?;
+    }
+    Ok(kept.iter().map(|backend| backend.name().to_owned()).collect())
+}
