@@ -3,4 +3,5 @@
 
 mod diagnosis;
 mod life;
+mod reads;
 mod wire;

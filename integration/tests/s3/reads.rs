@@ -1,0 +1,64 @@
+//! What real programs cost through a mount, with the kernel's own read-ahead in between.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::process::Command;
+use std::time::Duration;
+
+use mendfs_integration::TestVolume;
+use mendfs_integration::data::{self, MIB};
+use mendfs_integration::s3::{Server, traffic};
+
+/// The reads of shards since the last call, once read-ahead has come to rest: GETs and bytes.
+fn fetched(volume: &TestVolume) -> (usize, u64) {
+    let mut all = Vec::new();
+    loop {
+        std::thread::sleep(Duration::from_millis(300));
+        match traffic(&volume.backends) {
+            more if more.is_empty() => break,
+            more => all.extend(more),
+        }
+    }
+    all.retain(|exchange| exchange.is_shard_read());
+    (all.len(), all.iter().map(|exchange| exchange.down_bytes).sum())
+}
+
+#[test]
+fn trees_logs_and_headers_are_read_in_few_requests() {
+    let mut volume = TestVolume::builder(4, 2).backends(Server::minio().buckets(6)).init();
+    volume.mount();
+    let mut tree_bytes = 0;
+    for index in 0..500 {
+        // Sorted by name, they come in another order than they were written in.
+        let path = volume.path(format!("tree/d{}/f{:03}", index / 50, index * 37 % 500));
+        let len = 1024 + index * 7919 % 15360;
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, data::bytes(index, len)).unwrap();
+        tree_bytes += len;
+    }
+    data::write_file(&volume.path("film"), 1, 24 * MIB);
+    let mut logs = [0, 1, 2, 3].map(|i| File::create(volume.path(format!("log{i}"))).unwrap());
+    for piece in data::bytes(2, 4 * MIB).chunks(16 << 10) {
+        logs.iter_mut().for_each(|log| log.write_all(piece).unwrap());
+    }
+    drop(logs);
+
+    for line in ["tar -cf - tree", "tar --sort=name -cf - tree", "grep -rac . tree"] {
+        volume.remount();
+        fetched(&volume);
+        let done = Command::new("sh").args(["-c", line]).current_dir(volume.mountpoint()).output();
+        assert!(done.unwrap().status.success());
+        let (gets, bytes) = fetched(&volume);
+        println!("{line}: {gets} GETs, {bytes} bytes for {tree_bytes}");
+        assert!(gets <= 40 && (tree_bytes..tree_bytes * 3 / 2).contains(&bytes));
+    }
+
+    data::assert_file(&volume.path("log2"), 2, 4 * MIB);
+    let (gets, bytes) = fetched(&volume);
+    assert!(gets <= 20 && bytes <= 4 * MIB * 13 / 10, "one log took {gets} GETs, {bytes} bytes");
+
+    let mut film = File::open(volume.path("film")).unwrap();
+    (0..16).for_each(|_| film.read_exact(&mut [0; 64 << 10]).unwrap());
+    let (_, bytes) = fetched(&volume);
+    assert!(bytes <= 4 * MIB, "the first MiB took {bytes} bytes");
+}
