@@ -1,9 +1,10 @@
-"""Six S3 servers, each behind a proxy. The proxies act as one link, which can be delayed and capped."""
+"""Six S3 servers, each behind a proxy. The proxies act as one link, which can be delayed and capped, and counts what crosses it."""
 import os
 import socket
 import subprocess
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from system import run, succeeds, wait_until
 LOOPBACK = "127.0.0.1"
 KEY, SECRET, BUCKET = "mendfs-bench", "not-a-real-secret", "bench"
 CHUNK_BYTES = 1 << 16
+QUIET_S = 0.5
 
 
 @dataclass
@@ -38,6 +40,23 @@ class Link:
     up: Cap = field(default_factory=Cap)
     down: Cap = field(default_factory=Cap)
     ports: list[int] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def count(self, what: str, amount: int) -> None:
+        with self.lock:
+            self.counts[what] += amount
+
+    def take_counts(self) -> Counter[str]:
+        """The `requests` and the `bytes` sent down since the last call, once read-ahead has come to rest."""
+        seen: Counter[str] | None = None
+        while True:
+            with self.lock:
+                if self.counts == seen:
+                    self.counts = Counter()
+                    return seen
+                seen = self.counts.copy()
+            time.sleep(QUIET_S)
 
     def backends(self, prefix: str) -> list[str]:
         return [f'url = "s3://{BUCKET}/{prefix}"\nendpoint = "http://{LOOPBACK}:{port}"\nregion = "us-east-1"\n'
@@ -66,8 +85,10 @@ class Link:
             while size := os.splice(source.fileno(), pipe_in, CHUNK_BYTES):
                 if cap is self.down:
                     answered.set()
+                    self.count("bytes", size)
                 elif answered.is_set():
                     answered.clear()
+                    self.count("requests", 1)
                     time.sleep(self.delay_s)
                 cap.carry(size)
                 while size:

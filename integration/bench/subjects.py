@@ -45,6 +45,9 @@ class Subject:
         self.umount()
         self.mount()
 
+    def tidy(self, path: Path) -> None:
+        """Does what the filesystem offers for a file that was written out of order."""
+
     def remount_line(self) -> str:
         return " && ".join(shlex.join(map(str, command)) for command in [self.umount_command, self.mount_command])
 
@@ -73,6 +76,9 @@ class Mendfs(Subject):
 
     def json(self, *words: str | Path) -> Any:
         return json.loads(run(*self.command, *words, "--json"))
+
+    def tidy(self, path: Path) -> None:
+        self.json("gc")
 
     def umount(self) -> None:
         """Watches the mount's memory to its end, since the last checkpoint may be the peak."""
@@ -112,14 +118,19 @@ class Mendfs(Subject):
 class JuiceFs(Subject):
     name = "JuiceFS"
 
-    def __init__(self, settings: Settings, folder: Path) -> None:
+    def __init__(self, settings: Settings, folder: Path, storage: Command | None = None, cache_mib: int = 0) -> None:
         super().__init__(settings, folder)
         meta = f"badger://{folder}/meta"
-        run("juicefs", "format", "--storage", "file", "--bucket", folder / "data", "--trash-days", "0", meta, "vol")
-        self.mount_command = ["juicefs", "mount", "-d", "--no-usage-report", "--cache-size", "0", "--max-fuse-io", "1M",
+        storage = storage or ["--storage", "file", "--bucket", folder / "data"]
+        run("juicefs", "format", *storage, "--trash-days", "0", meta, f"vol{os.urandom(4).hex()}")
+        cache: Command = ["--cache-size", str(cache_mib), *(["--cache-dir", folder / "cache"] if cache_mib else [])]
+        self.mount_command = ["juicefs", "mount", "-d", "--no-usage-report", *cache, "--max-fuse-io", "1M",
                               "--log", folder / "log", meta, self.dir]
         # Its process outlives the unmount by a moment, and holds this lock until then.
         self.umount_command = ["sh", "-c", 'juicefs umount "$1" && flock "$2" true', "sh", self.dir, folder / "meta"]
+
+    def tidy(self, path: Path) -> None:
+        run("juicefs", "compact", path)
 
 
 class GlusterFs(Subject):
