@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use mendfs_volume::{Geometry, Kind, Location, Options};
+use mendfs_volume::{CacheOptions, Geometry, Kind, Location, Options};
 
 use crate::section::{Section, Source};
 use crate::{Backend, Error, distinct, paths, text, units};
@@ -78,7 +78,8 @@ impl Config {
         let geometry = geometry(&code)?;
         let code_keys =
             ["data", "parity", "kind"].into_iter().filter(|key| code.has(key)).collect();
-        let options = options(&root, Options::new(state_dir))?;
+        let mut options = options(&root, Options::new(state_dir))?;
+        options.cache = cache(&root, base, &options.state_dir)?;
         let metrics_listen = root.table("metrics")?.get("listen", units::listen_address)?.flatten();
         let notify_command = root.table("notify")?.get("command", units::command)?.flatten();
         let backends = backends(&root, base)?;
@@ -133,6 +134,14 @@ fn options(root: &Section, mut options: Options) -> Result<Options, Error> {
     gc.set("interval", &mut options.gc_interval, units::interval)?;
     gc.set("rewrite", &mut options.rewrite, units::flag)?;
     Ok(options)
+}
+
+fn cache(root: &Section, base: &Path, state_dir: &Path) -> Result<Option<CacheOptions>, Error> {
+    let cache = root.table("cache")?;
+    let dir = cache.get("dir", |text| paths::resolve(text, base))?;
+    let size_bytes = cache.get("size", |text| units::size(text, MIB..=u64::MAX))?;
+    let dir = dir.unwrap_or_else(|| state_dir.join("cache"));
+    Ok(root.has("cache").then(|| CacheOptions::new(dir, size_bytes.unwrap_or(10 << 30))))
 }
 
 fn backends(root: &Section, base: &Path) -> Result<Vec<Backend>, Error> {

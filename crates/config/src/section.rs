@@ -21,6 +21,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "code",
             "scrub",
             "gc",
+            "cache",
             "metrics",
             "notify",
             "backend",
@@ -29,6 +30,7 @@ const KEYS: &[(&str, &[&str])] = &[
     ("[code]", &["data", "parity", "kind"]),
     ("[scrub]", &["interval", "deep_interval", "rate_limit", "repair"]),
     ("[gc]", &["interval", "rewrite"]),
+    ("[cache]", &["dir", "size"]),
     ("[metrics]", &["listen"]),
     ("[notify]", &["command"]),
     ("[[backend]]", &["name", "url", "capacity"]),
@@ -74,11 +76,11 @@ impl<'a> Section<'a> {
             return Ok(self);
         };
         let advice = match KEYS.iter().find(|(_, keys)| keys.contains(&key)) {
-            Some(("", _)) => "it belongs at the top of the file, above every [table]".to_owned(),
-            Some((home, _)) => format!("it belongs under {home}"),
-            None if heading == "[[backend]]" && ["path", "bucket", "dir"].contains(&key) => {
+            _ if heading == "[[backend]]" && ["path", "bucket", "dir"].contains(&key) => {
                 "did you mean `url`?".to_owned()
             }
+            Some(("", _)) => "it belongs at the top of the file, above every [table]".to_owned(),
+            Some((home, _)) => format!("it belongs under {home}"),
             None => {
                 format!("did you mean `{}`?", units::nearest(key, valid.into_iter()).unwrap_or(""))
             }

@@ -60,6 +60,19 @@ fn every_key_reaches_its_option() {
 }
 
 #[test]
+fn the_cache_is_off_unless_its_table_is_there() {
+    assert_eq!(with("").options.cache, None);
+    let options = with("[cache]").options;
+    let cache = options.cache.unwrap();
+    assert_eq!((cache.dir, cache.size_bytes), (options.state_dir.join("cache"), 10 << 30));
+    let config = with("[cache]\ndir = \"ssd\"\nsize = \"64MiB\"");
+    let cache = config.options.cache.unwrap();
+    assert_eq!((cache.dir, cache.size_bytes), (config.path.with_file_name("ssd"), 64 << 20));
+    assert_refused(format!("[cache]\nsize = 10\n{FOLDER}"), 2, "size");
+    assert_refused(format!("{FOLDER}dir = \"/a\""), 4, "did you mean `url`?");
+}
+
+#[test]
 fn only_the_backends_are_required() {
     let config = load("backend = [{ name = 'a', url = 'a' }]").unwrap();
     assert_eq!(config.geometry.to_string(), "4+2 base");

@@ -10,6 +10,7 @@ pub mod ambient;
 mod backend;
 mod bell;
 mod buffer;
+mod cache;
 mod error;
 pub mod format;
 mod ids;
@@ -19,6 +20,7 @@ mod stripe;
 pub use backend::{
     Backend, Counts, Link, Location, Object, Outage, Outcome, Progress, Reason, fan_out,
 };
+pub use cache::{Cache, CacheCounts};
 pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};

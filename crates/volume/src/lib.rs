@@ -46,11 +46,11 @@ pub use error::{Error, Result};
 pub use mendfs_code::{Geometry, Kind};
 pub use mendfs_meta::rows::{FileKind, Ino, Time};
 pub use mendfs_stripe::Location;
-pub use options::{Access, Options};
+pub use options::{Access, CacheOptions, Options};
 pub use reader::ReadAhead;
 pub use report::{
-    BackendState, BackendStatus, FsckReport, GcReport, Health, Inspection, LostRange, Progress,
-    RepairTotals, ScrubReport, ShardInfo, Space, Status, StripeInfo,
+    BackendState, BackendStatus, CacheStatus, FsckReport, GcReport, Health, Inspection, LostRange,
+    Progress, RepairTotals, ScrubReport, ShardInfo, Space, Status, StripeInfo,
 };
 pub use tree::{Attr, Entry, NewNode, Rename, SetAttr, SetXattr, Tx, View};
 pub use volume::Volume;

@@ -17,6 +17,20 @@ pub enum Access {
     Read,
 }
 
+/// A local folder that keeps what was read, from one mount to the next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CacheOptions {
+    pub dir: PathBuf,
+    pub size_bytes: u64,
+}
+
+impl CacheOptions {
+    pub fn new(dir: impl Into<PathBuf>, size_bytes: u64) -> Self {
+        Self { dir: dir.into(), size_bytes }
+    }
+}
+
 /// How to run a volume. None of it is part of the stored format.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -30,6 +44,7 @@ pub struct Options {
     pub write_quorum: Option<usize>,
     /// The budget for buffers and caches.
     pub memory_bytes: u64,
+    pub cache: Option<CacheOptions>,
     /// Of a full stripe. A small memory budget lowers it.
     pub shard_bytes: usize,
     pub commit_interval: Duration,
@@ -55,6 +70,7 @@ impl Options {
             force: false,
             write_quorum: None,
             memory_bytes: 256 << 20,
+            cache: None,
             shard_bytes: 4 << 20,
             commit_interval: Duration::from_secs(5),
             follow_interval: Duration::from_secs(1),

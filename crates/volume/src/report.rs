@@ -104,6 +104,25 @@ pub struct Status {
     /// Unix seconds.
     pub last_scrub: Option<u64>,
     pub last_deep_scrub: Option<u64>,
+    /// If one is configured.
+    #[serde(default)]
+    pub cache: Option<CacheStatus>,
+}
+
+/// The counts are since the volume was opened.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    pub size_bytes: u64,
+    /// With what other volumes keep in the same folder.
+    pub used_bytes: u64,
+    /// Reads of a stripe that needed no backend.
+    pub hits: u64,
+    pub misses: u64,
+    pub hit_bytes: u64,
+    pub miss_bytes: u64,
+    /// Why it does not serve, or takes no more.
+    pub problem: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

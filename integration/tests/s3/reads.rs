@@ -62,3 +62,22 @@ fn trees_logs_and_headers_are_read_in_few_requests() {
     let (_, bytes) = fetched(&volume);
     assert!(bytes <= 4 * MIB, "the first MiB took {bytes} bytes");
 }
+
+#[test]
+fn a_cache_serves_the_next_mount_and_shows_in_status() {
+    let mut volume = TestVolume::builder(2, 1)
+        .backends(Server::minio().buckets(3))
+        .setting("cache = { dir = 'cache', size = '64MiB' }")
+        .init();
+    volume.mount();
+    data::write_file(&volume.path("file"), 1, 8 * MIB);
+    for is_cached in [false, true] {
+        volume.remount();
+        fetched(&volume);
+        data::assert_file(&volume.path("file"), 1, 8 * MIB);
+        assert_eq!(fetched(&volume).0 == 0, is_cached);
+        assert_eq!(volume.status()["cache"]["misses"] == 0, is_cached);
+    }
+    let status = volume.run(&["status"]).success().stdout;
+    assert!(status.contains("of 64") && status.contains("misses: 0"), "{status}");
+}

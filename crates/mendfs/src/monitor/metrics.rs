@@ -45,6 +45,12 @@ const OF_VOLUME: &[Metric<Status>] = &[
         |s| Some(s.repaired.full_decode_bytes)),
     ("last_scrub_timestamp_seconds", "When the last scrub ended", |s| s.last_scrub),
     ("last_deep_scrub_timestamp_seconds", "When the last deep scrub ended", |s| s.last_deep_scrub),
+    ("cache_size_bytes", "The most that the cache may take", |s| Some(s.cache.as_ref()?.size_bytes)),
+    ("cache_used_bytes", "What the cache takes", |s| Some(s.cache.as_ref()?.used_bytes)),
+    ("cache_hits_total", "Reads that the cache served in full", |s| Some(s.cache.as_ref()?.hits)),
+    ("cache_misses_total", "Reads that needed a backend", |s| Some(s.cache.as_ref()?.misses)),
+    ("cache_hit_bytes_total", "Bytes that the cache served", |s| Some(s.cache.as_ref()?.hit_bytes)),
+    ("cache_miss_bytes_total", "Bytes that it did not", |s| Some(s.cache.as_ref()?.miss_bytes)),
 ];
 
 #[rustfmt::skip]

@@ -1,6 +1,6 @@
 //! `status`, as the terminal, the JSON and the page all show it.
 
-use mendfs_volume::{BackendState, BackendStatus, Status};
+use mendfs_volume::{BackendState, BackendStatus, CacheStatus, Status};
 use serde::Serialize;
 
 use super::advice::{Invocation, Step, steps};
@@ -46,6 +46,7 @@ impl Overview {
         let holding =
             format!("{} in {}", count(space.files, "inode"), count(status.stripes, "stripe"));
         facts.push(("space", format!("{used} used, {free} free; {holding}")));
+        facts.extend(status.cache.as_ref().map(|cache| ("cache", cache_words(cache))));
         let (last, last_deep) = (words::ago(status.last_scrub), words::ago(status.last_deep_scrub));
         facts.push(("scrubbed", format!("{last}; deeply: {last_deep}")));
         if let Some(progress) = &status.repair {
@@ -120,4 +121,16 @@ fn first_few(paths: &[String], describe: impl Fn(&str) -> String) -> Vec<String>
         shown.push(format!("and {} more, which fsck lists", paths.len() - shown.len()));
     }
     shown
+}
+
+fn cache_words(cache: &CacheStatus) -> String {
+    let (used, size) = (bytes(cache.used_bytes), bytes(cache.size_bytes));
+    let (hit, missed) = (bytes(cache.hit_bytes), bytes(cache.miss_bytes));
+    let problem = cache.problem.as_ref().map(|why| format!("; in trouble: {why}"));
+    format!(
+        "{used} of {size} used; hits: {} ({hit}), misses: {} ({missed}){}",
+        cache.hits,
+        cache.misses,
+        problem.unwrap_or_default()
+    )
 }

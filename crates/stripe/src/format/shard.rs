@@ -159,8 +159,15 @@ impl Checker {
 
     /// Writes the checksums of a whole shard.
     pub fn stamp(&self, shard: usize, bytes: &mut [u8]) {
-        for (_, block) in self.layout.blocks(0..bytes.len()) {
-            self.stamp_if_whole(shard, bytes, block.end - SUM_BYTES);
+        self.stamp_run(shard, 0, bytes);
+    }
+
+    /// Writes the checksums of whole blocks that lie at offset `start` of a shard.
+    pub(crate) fn stamp_run(&self, shard: usize, start: usize, bytes: &mut [u8]) {
+        for (number, block) in self.layout.blocks(start..start + bytes.len()) {
+            let block = &mut bytes[block.start - start..block.end - start];
+            let (payload, sum) = block.split_at_mut(block.len() - SUM_BYTES);
+            sum.copy_from_slice(&self.sum(shard, number, payload));
         }
     }
 

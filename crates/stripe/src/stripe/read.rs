@@ -7,7 +7,7 @@ use mendfs_code::{Code, ShardSet, Symbol};
 use super::gather::{Gather, Recipe, Step};
 use super::{Flaw, Run, Span, Stripe, outside};
 use crate::format::Layout;
-use crate::{Error, Pool, Result};
+use crate::{Cache, Error, Pool, Result};
 
 impl Pool {
     /// Reads the blocks that cover `data`, going round shards that are known to be `damaged`.
@@ -17,11 +17,22 @@ impl Pool {
         stripe: &Stripe,
         data: Range<usize>,
         damaged: ShardSet,
+        cache: Option<&Cache>,
     ) -> Result<Span> {
-        let checker = self.checker(stripe)?;
         if data.end > stripe.len as usize {
             return Err(outside());
         }
+        self.read_cached(cache, stripe, data, damaged).await
+    }
+
+    /// Reads from the backends.
+    pub(super) async fn read_stored(
+        &self,
+        stripe: &Stripe,
+        data: Range<usize>,
+        damaged: ShardSet,
+    ) -> Result<Span> {
+        let checker = self.checker(stripe)?;
         let mut gather = Gather::new(self, stripe, checker, true);
         let code = self.code(stripe.geometry);
         let planner = |usable| Self::read_recipe(&code, checker.layout, data.clone(), usable);

@@ -123,6 +123,7 @@ impl HealthRecord {
             repaired: RepairTotals::default(),
             last_scrub: scrubs.last,
             last_deep_scrub: scrubs.last_deep,
+            cache: None,
         }
     }
 }

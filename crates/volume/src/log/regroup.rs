@@ -12,6 +12,8 @@ use crate::tree::Tx;
 
 /// Copying this much is worth one request saved. So large writes are never copied.
 const BYTES_FOR_A_REQUEST: usize = 768 << 10;
+/// So is mapping this many extents anew. Random writes, of which few meet, do not reach it.
+const EXTENTS_FOR_A_REQUEST: usize = 8;
 const LEAST_REQUESTS_SAVED: usize = 4;
 const COPY_BYTES: usize = 256 << 10;
 
@@ -23,8 +25,9 @@ impl Log {
     /// place in a stripe never changes its meaning.
     pub(super) fn regroup(&self, tx: &mut Tx, writer: &mut Writer) -> Result<()> {
         let Some(open) = &writer.open else { return Ok(()) };
-        let saved = tx.joinable_extents(open.id())?;
-        let pays = saved >= LEAST_REQUESTS_SAVED.max(open.filled() / BYTES_FOR_A_REQUEST);
+        let (extents, saved) = tx.joinable_extents(open.id())?;
+        let cost = (open.filled() / BYTES_FOR_A_REQUEST).max(extents / EXTENTS_FOR_A_REQUEST);
+        let pays = saved >= cost.max(LEAST_REQUESTS_SAVED);
         let Some(mixed) = writer.open.take_if(|_| pays) else { return Ok(()) };
         writer.carried_bytes = 0;
         let grouped =

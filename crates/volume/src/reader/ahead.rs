@@ -18,11 +18,16 @@ use crate::log::Moment;
 
 /// A reader is sequential once it has read this much in a row.
 const STREAK_BYTES: u64 = 256 << 10;
-/// From this streak on the window is kept full, and extents are fetched to their ends.
-const FAST_STREAK_BYTES: u64 = 4 << 20;
+/// The kernel reads up to 2 MiB ahead by itself, so a streak this long may be a program that
+/// looks at the first MiB and no more.
+const HEADER_STREAK_BYTES: u64 = 3 << 20;
+/// The most that such a streak makes us fetch, itself included.
+const HEADER_REACH_BYTES: u64 = 3840 << 10;
+/// A wide window moves on by this much at a time, so that scattered extents can be joined.
+const STRIDE_BYTES: u64 = 4 << 20;
 /// Smaller runs are cheaper to fetch together, when they are read.
 const LEAST_PREFETCH_BYTES: usize = 64 << 10;
-const MOST_EXTENTS: usize = 256;
+const MOST_EXTENTS: usize = 1024;
 const MOST_STREAMS: usize = 4;
 
 /// How one file is being read. The default reads ahead once reads prove to be sequential.
@@ -37,6 +42,15 @@ struct Stream {
     next: u64,
     streak_bytes: u64,
     fetched_to: u64,
+}
+
+impl Stream {
+    /// How far ahead of its reader to fetch.
+    fn window(&self) -> u64 {
+        let streak = self.streak_bytes;
+        let early = HEADER_REACH_BYTES.saturating_sub(streak).min(streak * 2);
+        early.max(streak.saturating_sub(HEADER_STREAK_BYTES) * 2)
+    }
 }
 
 impl ReadAhead {
@@ -74,9 +88,9 @@ impl Reader {
         stream.next = stream.next.max(read.end);
         stream.streak_bytes += len;
         let budget_bytes = self.shelf.budget_bytes as u64;
-        let window = stream.streak_bytes.saturating_mul(2).min(budget_bytes / 4 * 3);
+        let window = stream.window().min(budget_bytes / 4 * 3);
         let from = stream.fetched_to.max(stream.next);
-        let least_lead = if stream.streak_bytes >= FAST_STREAK_BYTES { window } else { window / 2 };
+        let least_lead = (window / 2).max(window.saturating_sub(STRIDE_BYTES));
         if stream.streak_bytes < STREAK_BYTES || from - stream.next > least_lead {
             return Ok(());
         }
@@ -113,7 +127,7 @@ impl Reader {
     /// lacking, decoding a part of the stripe fetches most of the rest anyway.
     fn is_worth_finishing(&self, stripe: &Stripe, streak_bytes: u64) -> bool {
         let is_away = |slot: &Slot| self.pool.backend(*slot).is_none_or(|b| !b.is_readable());
-        streak_bytes >= FAST_STREAK_BYTES.min(u64::from(stripe.len) / 4)
+        streak_bytes > (HEADER_STREAK_BYTES + STREAK_BYTES).max(u64::from(stripe.len) / 3)
             || !self.health.damaged(stripe.id).is_empty()
             || stripe.slots.iter().take(stripe.geometry.data()).any(is_away)
     }

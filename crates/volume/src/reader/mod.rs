@@ -10,18 +10,18 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 use mendfs_meta::rows::Extent;
-use mendfs_stripe::{Pool, Span, Stripe, StripeId};
+use mendfs_stripe::{Cache, CacheCounts, Pool, Span, Stripe, StripeId};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::ahead::ReadAhead;
 use self::nearby::Trail;
 use self::shelf::{Purpose, Shelf};
-use crate::Result;
 use crate::health::HealthRecord;
 use crate::log::{Log, Moment};
 use crate::tasks::Tasks;
 use crate::tree::range_of;
+use crate::{CacheOptions, CacheStatus, Result};
 
 /// Extents this close together in a stripe are fetched with one request.
 const JOIN_BYTES: usize = 32 << 10;
@@ -35,6 +35,7 @@ pub(crate) struct Reader {
     tasks: Tasks,
     shelf: Shelf,
     trail: Mutex<Trail>,
+    cache: Option<Arc<Cache>>,
 }
 
 /// Extents of one file that lie side by side in a stripe.
@@ -55,14 +56,35 @@ impl Reader {
         health: Arc<HealthRecord>,
         tasks: Tasks,
         budget_bytes: usize,
+        cache: Option<&CacheOptions>,
     ) -> Arc<Self> {
+        let cache = cache.map(|cache| Arc::new(Cache::new(cache.dir.clone(), cache.size_bytes)));
+        if let Some(cache) = cache.clone() {
+            tasks.spawn(async move {
+                cache.take_stock().await;
+                Ok(())
+            });
+        }
         let (shelf, trail) = (Shelf::new(budget_bytes), Mutex::default());
-        Arc::new(Self { pool, log, health, tasks, shelf, trail })
+        Arc::new(Self { pool, log, health, tasks, shelf, trail, cache })
     }
 
-    /// Reads from the backends, round the shards that are known to be damaged.
+    pub(crate) fn cache_status(&self) -> Option<CacheStatus> {
+        let cache = self.cache.as_ref()?;
+        let CacheCounts { hits, misses, hit_bytes, miss_bytes } = cache.counts();
+        let ((used_bytes, size_bytes), problem) = (cache.fill(), cache.problem());
+        Some(CacheStatus { size_bytes, used_bytes, hits, misses, hit_bytes, miss_bytes, problem })
+    }
+
+    /// For upkeep: reads from the backends, round the shards that are known to be damaged.
     pub(crate) async fn read_stripe(&self, stripe: &Stripe, range: Range<usize>) -> Result<Span> {
-        Ok(self.pool.read(stripe, range, self.health.damaged(stripe.id)).await?)
+        Ok(self.pool.read(stripe, range, self.health.damaged(stripe.id), None).await?)
+    }
+
+    /// The same for a user, by way of the cache.
+    async fn read_cached(&self, stripe: &Stripe, range: Range<usize>) -> Result<Span> {
+        let damaged = self.health.damaged(stripe.id);
+        Ok(self.pool.read(stripe, range, damaged, self.cache.as_deref()).await?)
     }
 
     /// Starts to fetch a range onto the shelf. Returns false if there is no room for it.
@@ -75,7 +97,7 @@ impl Reader {
     ) -> bool {
         self.shelf.stock(stripe.id, range, purpose, |range| {
             let (reader, stripe) = (self.clone(), now.pin(stripe.clone()));
-            let task = self.tasks.spawn(async move { reader.read_stripe(&stripe, range).await });
+            let task = self.tasks.spawn(async move { reader.read_cached(&stripe, range).await });
             AbortOnDropHandle::new(task).map(|span| span.ok().and_then(Result::ok)).boxed().shared()
         })
     }

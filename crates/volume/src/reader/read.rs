@@ -144,7 +144,7 @@ impl Reader {
         // A prefetch can fail on a part of the stripe that this read does not need.
         let span = match early {
             Some(span) => span,
-            None => self.read_stripe(stripe, range.clone()).await?,
+            None => self.read_cached(stripe, range.clone()).await?,
         };
         Ok(((stripe.id, range.start), (range.end, span)))
     }

@@ -6,15 +6,16 @@ use super::View;
 use crate::Result;
 
 impl View {
-    /// How many extents of a stripe would vanish if it were laid out file by file: each goes on
-    /// where another of its file ends.
-    pub(crate) fn joinable_extents(&self, id: StripeId) -> Result<usize> {
-        let (mut count, mut reached) = (0, None);
+    /// How many extents a stripe has, and how many would vanish if it were laid out file by file,
+    /// since each goes on where another of its file ends.
+    pub(crate) fn joinable_extents(&self, id: StripeId) -> Result<(usize, usize)> {
+        let (mut all, mut joinable, mut reached) = (0, 0, None);
         for used in self.uses(id) {
             let used = used?;
-            count += usize::from(reached == Some((used.ino, used.offset)));
+            all += 1;
+            joinable += usize::from(reached == Some((used.ino, used.offset)));
             reached = Some((used.ino, used.offset.saturating_add(used.extent.len.into())));
         }
-        Ok(count)
+        Ok((all, joinable))
     }
 }

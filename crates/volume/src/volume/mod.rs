@@ -97,6 +97,7 @@ impl Volume {
                 health.clone(),
                 tasks.clone(),
                 limits.read_ahead_bytes,
+                options.cache.as_ref(),
             );
             let runner = Runner::new(log.clone(), tasks.clone(), &options, limits);
             let repairer = Repairer::new(

@@ -10,8 +10,9 @@ use crate::{FsckReport, GcReport, Inspection, Result, ScrubReport, Space, Status
 impl Volume {
     /// What is known now. It asks no backend.
     pub fn status(&self) -> Status {
-        let Parts { health, runner, repairer, .. } = &*self.0;
-        Status { repair: runner.progress(), repaired: repairer.totals(), ..health.status() }
+        let Parts { health, reader, runner, repairer, .. } = &*self.0;
+        let cache = reader.cache_status();
+        Status { repair: runner.progress(), repaired: repairer.totals(), cache, ..health.status() }
     }
 
     pub fn space(&self) -> Space {

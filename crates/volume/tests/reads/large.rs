@@ -17,7 +17,8 @@ async fn the_start_of_a_file_brings_little_of_the_rest() {
     let far = Far::new().await;
     let mut volume = far.open().await;
     let file = File::put(&volume, 1, 40 * MIB).await;
-    for (len, gets, percent) in [(MIB, 8, 330), (3 * MIB, 12, 330), (40 * MIB, 24, 101)] {
+    // For a program that reads one MiB, the kernel asks for up to three.
+    for (len, gets, percent) in [(MIB, 8, 330), (3 * MIB, 8, 133), (40 * MIB, 24, 101)] {
         volume = far.reopen(volume).await;
         file.check_first(&volume, len).await;
         far.assert_cost("the start of a file", len, gets, percent).await;

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod bucket;
+mod cache;
 mod large;
 mod small;
 
@@ -25,7 +26,7 @@ struct Far {
     buckets: Vec<Arc<Bucket>>,
     fetched: Arc<Mutex<Fetched>>,
     options: Options,
-    _root: TempDir,
+    root: TempDir,
 }
 
 impl Far {
@@ -34,7 +35,7 @@ impl Far {
         let bucket = |_| Arc::new(Bucket { objects: Default::default(), fetched: fetched.clone() });
         let mut options = Options::new(root.path().join("state"));
         options.background = false;
-        let far = Self { buckets: (0..6).map(bucket).collect(), fetched, options, _root: root };
+        let far = Self { buckets: (0..6).map(bucket).collect(), fetched, options, root };
         Volume::create(&far.locations(), Geometry::new(4, 2, Kind::Base).unwrap()).await.unwrap();
         far
     }
