@@ -29,7 +29,7 @@ fn add(rig: &mut Rig, mount: &Mount, objects: Disk) -> mendfs_volume::Result<()>
     let disk = rig.world.lock().disks.len();
     rig.world.lock().disks.push(objects);
     rig.backends.push((format!("b{disk}"), disk));
-    mount.finish(mount.volume.add(rig.location(mount, &format!("b{disk}"), disk, true)))
+    mount.finish(mount.volume.add(rig.location(mount, &format!("b{disk}"), disk, true))).map(drop)
 }
 
 #[track_caller]
