@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use mendfs_volume::{CacheOptions, Geometry, Kind, Location, Options};
+use mendfs_volume::{
+    CacheOptions, Geometry, Kind, Location, MOST_SNAPSHOTS, Options, SnapshotOptions,
+};
 
 use crate::section::{Section, Source};
 use crate::{Backend, Error, distinct, paths, text, units};
@@ -133,6 +135,7 @@ fn options(root: &Section, mut options: Options) -> Result<Options, Error> {
     let gc = root.table("gc")?;
     gc.set("interval", &mut options.gc_interval, units::interval)?;
     gc.set("rewrite", &mut options.rewrite, units::flag)?;
+    snapshots(&root.table("snapshots")?, &mut options.snapshots)?;
     Ok(options)
 }
 
@@ -142,6 +145,26 @@ fn cache(root: &Section, base: &Path, state_dir: &Path) -> Result<Option<CacheOp
     let size_bytes = cache.get("size", |text| units::size(text, MIB..=u64::MAX))?;
     let dir = dir.unwrap_or_else(|| state_dir.join("cache"));
     Ok(root.has("cache").then(|| CacheOptions::new(dir, size_bytes.unwrap_or(10 << 30))))
+}
+
+fn snapshots(table: &Section, options: &mut SnapshotOptions) -> Result<(), Error> {
+    // A full schedule leaves a fifth of the volume's snapshots to its owner.
+    let most = MOST_SNAPSHOTS / 5;
+    let SnapshotOptions { hourly, daily, weekly, monthly, dir, .. } = options;
+    let counts = [("hourly", hourly), ("daily", daily), ("weekly", weekly), ("monthly", monthly)];
+    for (key, count) in counts {
+        table.set(key, count, |text| {
+            let count = Some(units::count(text)?).filter(|count| *count <= most);
+            count.ok_or(format!("at most {most} snapshots can be kept for one period"))
+        })?;
+    }
+    table.set("dir", dir, |text| match text {
+        "" | "." | ".." => Err(format!("{text:?} cannot be a folder's name")),
+        _ if text.contains(['/', '\0']) || text.len() > 255 => {
+            Err("it must be one name of up to 255 bytes, with no slash".into())
+        }
+        _ => Ok(text.to_owned()),
+    })
 }
 
 fn backends(root: &Section, base: &Path) -> Result<Vec<Backend>, Error> {

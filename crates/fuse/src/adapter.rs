@@ -20,8 +20,9 @@ use crate::handles::Handles;
 use crate::options::{Change, Synchronous};
 use crate::parking::Parking;
 use crate::shrinks::Shrinks;
+use crate::snapshots::Reconnecting;
 
-/// Every change to a writer's volume passes through its kernel, so this only bounds how long a writer that was taken
+/// Every change to a writer's volume passes through its kernel or is announced to it, so this only bounds how long a writer that was taken
 /// over shows what it last knew.
 const WRITER_TTL: Duration = Duration::from_secs(60);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
@@ -34,6 +35,7 @@ pub(crate) struct Adapter {
     pub paged: Paged,
     pub parking: Parking,
     pub shrinks: Shrinks,
+    pub reconnecting: Reconnecting,
     synchronous: Synchronous,
     runtime: Handle,
     notifier: OnceLock<Notifier>,
@@ -47,6 +49,7 @@ impl Adapter {
             paged: Paged::default(),
             parking: Parking::new(options.memory_bytes / 16, options.state_dir.clone()),
             shrinks: Shrinks::default(),
+            reconnecting: Reconnecting::default(),
             synchronous,
             runtime,
             notifier: OnceLock::new(),
@@ -144,18 +147,18 @@ impl Adapter {
     pub async fn expire_pages(self: &Arc<Self>, ino: Ino, range: Range<u64>) {
         if !range.is_empty() {
             let (offset, len) = (range.start as i64, (range.end - range.start) as i64);
-            self.notify_of_pages(move |kernel| kernel.inval_inode(INodeNo(ino.0), offset, len))
+            self.notify_and_wait(move |kernel| kernel.inval_inode(INodeNo(ino.0), offset, len))
                 .await;
         }
     }
 
     /// Puts bytes into the kernel's pages.
     pub async fn store(self: &Arc<Self>, ino: Ino, offset: u64, bytes: Bytes) {
-        self.notify_of_pages(move |kernel| kernel.store(INodeNo(ino.0), offset, &bytes)).await;
+        self.notify_and_wait(move |kernel| kernel.store(INodeNo(ino.0), offset, &bytes)).await;
     }
 
-    /// The kernel locks the pages, which waits for other requests, hence the thread.
-    async fn notify_of_pages(
+    /// The kernel locks the pages or the directory, which waits for other requests, hence the thread.
+    pub async fn notify_and_wait(
         self: &Arc<Self>,
         send: impl FnOnce(&Notifier) -> io::Result<()> + Send + 'static,
     ) {

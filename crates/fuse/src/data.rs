@@ -18,10 +18,12 @@ const SEEK_HOLE: i32 = 4;
 
 impl Adapter {
     pub fn open(&self, ino: Ino, flags: OpenFlags, reply: ReplyOpen) {
-        if !self.volume.is_writer()
-            && let Err(error) = self.volume.view(|view| view.attr(ino))
-        {
+        // Another host or a restore may have deleted it.
+        if let Err(error) = self.volume.view(|view| view.attr(ino)) {
             return reply.error(inode_errno(error));
+        }
+        if !ino.is_live() && flags.acc_mode() != OpenAccMode::O_RDONLY {
+            return reply.error(Errno::EROFS);
         }
         let (handle, caching) = self.open_handle(ino, flags);
         reply.opened(handle, caching);

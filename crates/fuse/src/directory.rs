@@ -10,6 +10,7 @@ use fuser::{FileHandle, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus,
 use mendfs_volume::{Attr, Entry, Error, FileKind, Ino, Result, View};
 
 use crate::adapter::Adapter;
+use crate::caller::Caller;
 use crate::convert::{ABSENT, errno, file_attr, file_type, generation};
 
 /// Entries read under one lock.
@@ -18,8 +19,12 @@ const BATCH: usize = 64;
 const PARENT_COOKIE: u64 = 2;
 
 impl Adapter {
-    pub fn lookup(&self, dir: Ino, name: &[u8], reply: ReplyEntry) {
-        match self.volume.view(|view| find(view, dir, name).inspect(|attr| view.hold(attr.ino))) {
+    pub fn lookup(&self, caller: Caller, dir: Ino, name: &[u8], reply: ReplyEntry) {
+        if dir == Ino::SNAPSHOTS && name == b".." {
+            self.reconnecting.note(caller);
+        }
+        let found = |view: &View| find(view, dir, name, self.snapshots_dir());
+        match self.volume.view(|view| found(view).inspect(|attr| view.hold(attr.ino))) {
             Ok(attr) => self.answer_entry(reply, &attr),
             Err(Error::NotFound) => reply.entry(&self.ttl(), &ABSENT, Generation(0)),
             Err(error) => reply.error(errno(error)),
@@ -36,8 +41,15 @@ impl Adapter {
         );
     }
 
-    pub fn readdir(&self, dir: Ino, handle: FileHandle, after: u64, mut reply: ReplyDirectory) {
-        let listed = self.list(dir, handle, after, |_, entry| {
+    pub fn readdir(
+        &self,
+        caller: Caller,
+        dir: Ino,
+        handle: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let listed = self.list(caller, dir, handle, after, |_, entry| {
             Ok(!reply.add(
                 INodeNo(entry.ino.0),
                 entry.cookie,
@@ -53,12 +65,13 @@ impl Adapter {
 
     pub fn readdirplus(
         &self,
+        caller: Caller,
         dir: Ino,
         handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.list(dir, handle, after, |view, entry| {
+        let listed = self.list(caller, dir, handle, after, |view, entry| {
             let attr = view.attr(entry.ino)?;
             self.withhold_growth(&attr);
             let added = !reply.add(
@@ -84,6 +97,7 @@ impl Adapter {
     /// Offers the entries after a cookie to `add` until it declines one.
     fn list(
         &self,
+        caller: Caller,
         dir: Ino,
         handle: FileHandle,
         after: u64,
@@ -97,7 +111,10 @@ impl Adapter {
         let mut cursor = after;
         loop {
             let more = self.volume.view(|view| {
-                let batch = if cursor < PARENT_COOKIE {
+                let batch = if dir == Ino::ROOT && cursor == 0 && self.reconnecting.take(caller) {
+                    let (name, kind) = (self.snapshots_dir().into(), FileKind::Directory);
+                    vec![Entry { name, ino: Ino::SNAPSHOTS, kind, cookie: 1 }]
+                } else if cursor < PARENT_COOKIE {
                     dots(view, dir, cursor)?
                 } else {
                     view.entries(dir, cursor, BATCH)?
@@ -121,11 +138,11 @@ impl Adapter {
 }
 
 /// The kernel asks for the dots only to open a file handle: `.` of any inode, and `..` to join a directory to the tree.
-fn find(view: &View, dir: Ino, name: &[u8]) -> Result<Attr> {
+fn find(view: &View, dir: Ino, name: &[u8], snapshots_dir: &str) -> Result<Attr> {
     let attr = match name {
         b"." => view.attr(dir)?,
         b".." => view.attr(view.parent(dir)?)?,
-        _ => return view.lookup(dir, name),
+        _ => return view.lookup_with_snapshots(dir, name, snapshots_dir),
     };
     // An inode with no name may be half deleted.
     if attr.links == 0 { Err(Error::NotFound) } else { Ok(attr) }

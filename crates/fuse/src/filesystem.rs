@@ -36,8 +36,8 @@ impl Filesystem for Requests {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.0.lookup(ino(dir), name.as_bytes(), reply);
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.0.lookup(Caller::of(request), ino(dir), name.as_bytes(), reply);
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
@@ -286,24 +286,24 @@ impl Filesystem for Requests {
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         handle: FileHandle,
         after: u64,
         reply: ReplyDirectory,
     ) {
-        self.0.readdir(ino(dir), handle, after, reply);
+        self.0.readdir(Caller::of(request), ino(dir), handle, after, reply);
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         handle: FileHandle,
         after: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.0.readdirplus(ino(dir), handle, after, reply);
+        self.0.readdirplus(Caller::of(request), ino(dir), handle, after, reply);
     }
 
     fn releasedir(

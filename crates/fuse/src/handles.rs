@@ -84,6 +84,12 @@ impl Handles {
         self.0.lock().inodes.get(&ino).copied().unwrap_or_default()
     }
 
+    /// The files that may be mapped for writing.
+    pub fn mappable(&self) -> Vec<Ino> {
+        let table = self.0.lock();
+        table.inodes.iter().filter(|(_, users)| users.read_write > 0).map(|(ino, _)| *ino).collect()
+    }
+
     pub fn close(&self, handle: FileHandle) {
         let mut table = self.0.lock();
         if let Some(file) = table.files.remove(&handle.0) {

@@ -20,6 +20,7 @@ mod options;
 mod parking;
 mod privileges;
 mod shrinks;
+mod snapshots;
 mod window;
 mod write;
 

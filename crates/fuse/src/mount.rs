@@ -38,6 +38,7 @@ impl Mount {
         let mut session = Session::new(Requests(adapter.clone()), &absolute, &options.config()?)
             .map_err(|error| failed(&error))?;
         adapter.connect(session.notifier());
+        adapter.volume.set_cache(Arc::<Adapter>::downgrade(&adapter));
         widen_read_ahead(&absolute);
         if options.is_on("nosymfollow") {
             forbid_symlinks(&absolute, options)

@@ -89,6 +89,9 @@ pub enum Verb {
         #[command(flatten)]
         claim: Claim,
     },
+    /// Take, list, delete and restore snapshots
+    #[command(subcommand)]
+    Snapshot(SnapshotVerb),
     /// Put an empty backend in another's place, and copy or rebuild its shards
     Replace {
         #[command(flatten)]
@@ -155,6 +158,45 @@ pub enum Verb {
     },
     /// Print the man page
     Man,
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotVerb {
+    /// Take a snapshot of the whole volume; it shows in .snapshots at the root of the mount
+    Create {
+        /// Its name [default: the time in UTC, as @GMT-2030.01.31-23.59.00]
+        name: Option<String>,
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Show each snapshot, and what deleting it would free
+    List {
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Delete a snapshot
+    Delete {
+        /// The snapshot's name
+        name: String,
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Take a snapshot of the present, and put files back as an earlier one has them
+    Restore {
+        /// The snapshot's name
+        name: String,
+        /// A file or folder: under the mount point, or from the volume's root [default: everything]
+        #[arg(value_hint = ValueHint::AnyPath)]
+        path: Option<PathBuf>,
+        #[command(flatten)]
+        claim: Claim,
+    },
 }
 
 #[derive(Args, Default)]

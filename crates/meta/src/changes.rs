@@ -8,7 +8,11 @@ use std::io::Read;
 
 use mendfs_stripe::format::FormatError;
 
-use crate::rows::{self, CarriedRow, ExtentRow, Ino, Inode, InodeRow, Row, StripeRow, UseRow};
+use crate::rows::{
+    self, CarriedRow, ExtentRow, Generation, Ino, Inode, InodeRow, OrphanRow, Row, SnapshotRow,
+    StripeRow, UseRow,
+};
+use crate::{Dated, Kept};
 
 /// The most that one record may unpack to.
 const MOST_UNPACKED_BYTES: u64 = 1 << 30;
@@ -21,9 +25,17 @@ pub struct Changes {
     rows: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// Size, stored bytes and revision of changed inodes, as they were before these changes.
     contents_before: BTreeMap<Ino, (u64, u64, u64)>,
+    /// Files that were deleted while a snapshot may keep their extents, as they last were.
+    deleted: BTreeMap<Ino, Dated<Inode>>,
     /// Files that took a name that must never show them in part.
     pub(crate) published: BTreeSet<Ino>,
+    /// The snapshots that these changes take.
+    pub(crate) taken: BTreeSet<Generation>,
     memory_bytes: usize,
+}
+
+fn cost(key_bytes: usize, value: &Option<Vec<u8>>) -> usize {
+    OVERHEAD_BYTES + key_bytes + value.as_ref().map_or(0, Vec::len)
 }
 
 impl Changes {
@@ -43,13 +55,14 @@ impl Changes {
         self.rows.contains_key(&row.to_key())
     }
 
+    pub fn takes_snapshot(&self) -> bool {
+        !self.taken.is_empty()
+    }
+
     pub(crate) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
         let key_bytes = key.len();
-        let cost = |value: &Option<Vec<u8>>| {
-            OVERHEAD_BYTES + key_bytes + value.as_ref().map_or(0, Vec::len)
-        };
-        self.memory_bytes += cost(&value);
-        self.memory_bytes -= self.rows.insert(key, value).as_ref().map_or(0, cost);
+        self.memory_bytes += cost(key_bytes, &value);
+        self.memory_bytes -= self.rows.insert(key, value).map_or(0, |old| cost(key_bytes, &old));
     }
 
     /// Notes what an inode was before its first change.
@@ -58,6 +71,12 @@ impl Changes {
             let old = old.and_then(|old| postcard::from_bytes::<Inode>(old).ok());
             old.map(|old| (old.size, old.stored_bytes, old.revision)).unwrap_or_default()
         });
+    }
+
+    pub(crate) fn note_deleted(&mut self, ino: Ino, last: Option<&[u8]>) {
+        let last = last.and_then(|last| postcard::from_bytes::<Dated<Inode>>(last).ok());
+        let file = last.filter(|last| last.value.kind == rows::FileKind::File);
+        self.deleted.extend(file.map(|file| (ino, file)));
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
@@ -70,41 +89,87 @@ impl Changes {
             self.set(key, value);
         }
         self.published.extend(later.published);
+        self.deleted.extend(later.deleted);
+        self.taken.extend(later.taken);
         for (ino, before) in later.contents_before {
             self.contents_before.entry(ino).or_insert(before);
         }
     }
 
+    /// Neither a new snapshot nor a name that must show a whole file may go ahead of contents.
+    pub(crate) fn can_hold_back(&self, files: &BTreeSet<Ino>) -> bool {
+        let is_gone = |&generation| self.removes(&SnapshotRow { generation });
+        files.is_empty() || self.published.is_disjoint(files) && self.taken.iter().all(is_gone)
+    }
+
+    fn removes(&self, row: &impl Row) -> bool {
+        self.rows.get(&row.to_key()) == Some(&None)
+    }
+
+    /// The file whose contents a change belongs to.
+    ///
+    /// The end of a kept extent belongs to none: its snapshots have been deleted, and the room that
+    /// this makes may be just what its file is waiting for.
+    fn file_of(&self, key: &[u8]) -> Option<Ino> {
+        let kept = Kept::<ExtentRow>::from_key(key).or_else(|| {
+            let Kept { row: UseRow { ino, offset, .. }, died } = Kept::from_key(key)?;
+            Some(Kept { row: ExtentRow { ino, offset }, died })
+        });
+        (kept.filter(|kept| !self.removes(kept)))
+            .map(|kept| kept.row.ino)
+            .or(ExtentRow::from_key(key).map(|row| row.ino))
+            .or(UseRow::from_key(key).map(|row| row.ino))
+            .or(InodeRow::from_key(key).map(|row| row.ino))
+    }
+
     /// Takes out, and returns, every change to the contents of `files`.
     ///
     /// What is left can be committed without their new data: in it they keep the extents and the
-    /// size that they had, and the stripes that those extents lie in stay.
+    /// size that they had, and the stripes that those extents lie in stay. One that was deleted
+    /// stays as an orphan.
     pub(crate) fn hold_back(&mut self, files: &BTreeSet<Ino>) -> Self {
-        let uses = self.rows.keys().filter_map(|key| UseRow::from_key(key));
-        let stripes: BTreeSet<_> =
-            uses.filter(|row| files.contains(&row.ino)).map(|row| row.stripe).collect();
-        let (all, mut held) = (std::mem::take(self), Self::default());
-        for (key, value) in all.rows {
-            let file = (ExtentRow::from_key(&key).map(|row| row.ino))
-                .or(UseRow::from_key(&key).map(|row| row.ino))
-                .or(InodeRow::from_key(&key).map(|row| row.ino))
-                .filter(|ino| files.contains(ino));
-            let stripe = (StripeRow::from_key(&key).map(|row| row.id))
-                .or(CarriedRow::from_key(&key).map(|row| row.stripe))
-                .filter(|id| value.is_none() && stripes.contains(id));
-            if let Some(row) = InodeRow::from_key(&key).filter(|_| file.is_some())
-                && let Some(Ok(inode)) = value.as_deref().map(postcard::from_bytes::<Inode>)
-                && let Some(&before) = all.contents_before.get(&row.ino)
-            {
-                let (size, stored_bytes, revision) = before;
-                self.put(&row, &Inode { size, stored_bytes, revision, ..inode });
-                held.contents_before.insert(row.ino, before);
-            }
-            let side = if file.is_some() || stripe.is_some() { &mut held } else { &mut *self };
-            side.set(key, value);
+        let mut keys: Vec<Vec<u8>> = (self.rows.keys())
+            .filter(|key| self.file_of(key).is_some_and(|ino| files.contains(&ino)))
+            .cloned()
+            .collect();
+        let uses = keys.iter().filter_map(|key| {
+            UseRow::from_key(key).or_else(|| Kept::from_key(key).map(|kept| kept.row))
+        });
+        let stripes: BTreeSet<_> = uses.map(|row| row.stripe).collect();
+        for (key, _) in self.rows.iter().filter(|(_, value)| value.is_none()) {
+            let stripe = (StripeRow::from_key(key).map(|row| row.id))
+                .or(CarriedRow::from_key(key).map(|row| row.stripe));
+            keys.extend(stripe.filter(|id| stripes.contains(id)).map(|_| key.clone()));
         }
-        (self.contents_before, self.published) = (all.contents_before, all.published);
+        let mut held = Self::default();
+        for key in keys {
+            let value = self.rows.remove(&key).flatten();
+            self.memory_bytes -= cost(key.len(), &value);
+            held.set(key, value);
+        }
+        for &ino in files {
+            self.stand_in_for(ino, &mut held);
+        }
         held
+    }
+
+    /// Puts a file's inode, if its change is `held`, with the contents that it had before.
+    fn stand_in_for(&mut self, ino: Ino, held: &mut Self) {
+        let (key, orphan) = (InodeRow { ino }.to_key(), OrphanRow { ino }.to_key());
+        let inode = match held.rows.get(&key) {
+            Some(Some(value)) => postcard::from_bytes::<Dated<Inode>>(value).ok(),
+            Some(None) => self.deleted.get(&ino).cloned().inspect(|last| {
+                self.set(orphan.clone(), Some(rows::encode(&Dated { value: (), born: last.born })));
+                held.set(orphan, None);
+                held.deleted.insert(ino, last.clone());
+            }),
+            None => None,
+        };
+        if let (Some(mut inode), Some(&before)) = (inode, self.contents_before.get(&ino)) {
+            (inode.value.size, inode.value.stored_bytes, inode.value.revision) = before;
+            self.set(key, Some(rows::encode(&inode)));
+            held.contents_before.insert(ino, before);
+        }
     }
 
     /// One zstd frame of (key, optional value) pairs.

@@ -10,9 +10,9 @@ use std::path::PathBuf;
 use mendfs_stripe::{Slot, Stripe, Usage};
 use serde::{Deserialize, Serialize};
 
-use crate::rows::{self, Ino, InodeRow, Row, StripeRow};
+use crate::rows::{self, ExtentRow, Generation, Ino, InodeRow, Row, SnapshotRow, StripeRow};
 use crate::table::{self, Entry, Table};
-use crate::{Anchor, Changes, Error, Result, StateDir};
+use crate::{Anchor, Catalog, Changes, Dated, Error, Kept, Result, StateDir};
 
 /// The state directory's note that an index was closed in good order.
 const CLOSED: &str = "index-closed";
@@ -26,6 +26,9 @@ pub struct Totals {
     pub usage: Usage,
     /// How many shards belong in each slot.
     pub shards: BTreeMap<Slot, u64>,
+    pub kept_extents: u64,
+    /// No kept extent is longer. It never falls.
+    pub longest_kept_bytes: u32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,6 +44,7 @@ pub struct Index {
     /// After `table`, so that sled has closed its files by the time that this removes them.
     folder: Scratch,
     totals: Totals,
+    catalog: Catalog,
     pending: Changes,
     failure: RefCell<Option<Error>>,
 }
@@ -67,8 +71,21 @@ impl Index {
     }
 
     fn new(table: Table, folder: Scratch, totals: Totals) -> Self {
-        let (pending, failure) = Default::default();
-        Self { table, folder, totals, pending, failure }
+        let (catalog, pending, failure) = Default::default();
+        Self { table, folder, totals, catalog, pending, failure }
+    }
+
+    fn load_catalog(mut self) -> Option<Self> {
+        for tag in Catalog::TAGS {
+            for entry in self.table.from(&[tag]) {
+                let entry = entry.ok()?;
+                if entry.key().first() != Some(&tag) {
+                    break;
+                }
+                self.catalog.set(entry.key(), Some(entry.value())).ok()?;
+            }
+        }
+        Some(self)
     }
 
     /// The index that [`Index::close`] left and the record that it stands at, if it is untouched.
@@ -88,7 +105,7 @@ impl Index {
         let folder = state.indexes().join(folder);
         let scratch = Scratch(Some(folder.clone()));
         let table = Table::reopen(&folder, cache_bytes).ok()?;
-        Some((Self::new(table, scratch, totals), position))
+        Some((Self::new(table, scratch, totals).load_catalog()?, position))
     }
 
     /// Keeps the index for the next open, if it holds exactly the history up to `position`.
@@ -119,6 +136,10 @@ impl Index {
 
     pub fn totals(&self) -> &Totals {
         &self.totals
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
     }
 
     pub fn get<R: Row>(&self, row: &R) -> Result<Option<R::Value>> {
@@ -182,6 +203,11 @@ impl Index {
         self.change(row.to_key(), Some(rows::encode(value)))
     }
 
+    /// Puts a row that has [versions](Kept).
+    pub fn put_born<R: Row>(&mut self, row: &R, value: &R::Value, born: Generation) -> Result<()> {
+        self.change(row.to_key(), Some(rows::encode(&Dated { value, born })))
+    }
+
     pub fn remove(&mut self, row: &impl Row) -> Result<()> {
         self.change(row.to_key(), None)
     }
@@ -190,6 +216,11 @@ impl Index {
         let old = self.set(&key, value.as_deref())?;
         if let Some(row) = InodeRow::from_key(&key) {
             self.pending.note_before(row.ino, old.as_deref());
+            if value.is_none() && self.catalog.is_in_use() {
+                self.pending.note_deleted(row.ino, old.as_deref());
+            }
+        } else if let Some(row) = SnapshotRow::from_key(&key).filter(|_| old.is_none()) {
+            self.pending.taken.insert(row.generation);
         }
         self.pending.set(key, value);
         Ok(())
@@ -209,6 +240,9 @@ impl Index {
         if let Some(new) = value {
             self.count(key, new, 1);
         }
+        if key.first().is_some_and(|tag| Catalog::TAGS.contains(tag)) {
+            self.catalog.set(key, value).map_err(|error| self.fail(error))?;
+        }
         Ok(old)
     }
 
@@ -217,6 +251,11 @@ impl Index {
             |sum: &mut u64, amount: u64| *sum = sum.saturating_add_signed(sign * amount as i64);
         if key.first() == Some(&InodeRow::TAG) {
             add(&mut self.totals.inodes, 1);
+        } else if key.first() == Some(&Kept::<ExtentRow>::TAG)
+            && let Ok(rows::Extent { len, .. }) = postcard::from_bytes(value)
+        {
+            add(&mut self.totals.kept_extents, 1);
+            self.totals.longest_kept_bytes = self.totals.longest_kept_bytes.max(len);
         } else if key.first() == Some(&StripeRow::TAG)
             && let Ok(stripe) = postcard::from_bytes::<Stripe>(value)
         {
@@ -243,7 +282,7 @@ impl Index {
     /// Takes the pending changes, except those to the contents of the `held` files.
     pub fn take_changes(&mut self, held: &BTreeSet<Ino>) -> Result<Changes> {
         self.check()?;
-        if !self.pending.published.is_disjoint(held) {
+        if !self.pending.can_hold_back(held) {
             return Err(mendfs_stripe::Error::NoSpace.into());
         }
         let mut changes = std::mem::take(&mut self.pending);

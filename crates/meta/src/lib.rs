@@ -6,15 +6,18 @@
 //! changed. The [`Journal`] writes those [`Changes`] to the backends, which hold the truth: a
 //! [`History`] read from any k of them rebuilds the index.
 
+mod catalog;
 mod changes;
 mod error;
 mod index;
 mod journal;
+mod kept;
 pub mod rows;
 mod state_dir;
 mod table;
 mod writer;
 
+pub use catalog::Catalog;
 pub use changes::Changes;
 pub use error::{Error, Result};
 pub use index::{Index, Totals};
@@ -22,5 +25,6 @@ pub use journal::{
     Anchor, Audit, Bid, Checkpoint, Depth, Digest, Header, History, Holdings, Journal, Line,
     Lineage, Record, StripeRows, keep_history, purge,
 };
+pub use kept::{Dated, Kept, Live};
 pub use state_dir::StateDir;
 pub use writer::Writer;

@@ -11,11 +11,79 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// An inode number. None is ever used twice.
+///
+/// Rows hold the low 48 bits only. The bits above them name a snapshot, and are 0 for a live file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
+    /// The directory that holds the root of each snapshot. It has no rows.
+    pub const SNAPSHOTS: Self = Self::ROOT.in_snapshot(Generation::NUMBERS + 1);
+    const BITS: u32 = 48;
+
+    /// The [number](Generation::number) of its snapshot.
+    pub const fn snapshot(self) -> u16 {
+        (self.0 >> Self::BITS) as u16
+    }
+
+    pub const fn in_snapshot(self, number: u16) -> Self {
+        Self(self.0 & ((1 << Self::BITS) - 1) | (number as u64) << Self::BITS)
+    }
+
+    pub const fn is_live(self) -> bool {
+        self.snapshot() == 0
+    }
+
+    /// The number that the file has, or had, outside any snapshot.
+    pub const fn live(self) -> Self {
+        self.in_snapshot(0)
+    }
+}
+
+/// A span of a volume's history. Each snapshot ends one, and is known by it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(pub u64);
+
+impl Generation {
+    pub const NEVER: Self = Self(u64::MAX);
+    /// Few enough that no inode number is negative to a program that takes them as signed.
+    const NUMBERS: u16 = 0x7ffe;
+
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
+    /// What its snapshot's inode numbers carry. No two snapshots have the same at one time.
+    pub fn number(self) -> u16 {
+        (self.0 % u64::from(Self::NUMBERS)) as u16 + 1
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Generations {
+    pub current: Generation,
+    /// The last one in which a file that has a name changed.
+    pub changed: Generation,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub created: Time,
+    /// A bit for each period that the schedule keeps it for. With none, it is the owner's.
+    pub periods: u8,
+}
+
+/// A restore that has begun. Until it ends, readers are shown the snapshot `before`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Restore {
+    pub source: Generation,
+    pub before: Generation,
+    /// The inodes that it makes are numbered from here.
+    pub first_new: Ino,
+    /// The names that lead from the root to what is restored.
+    pub path: Vec<Bytes>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,6 +213,16 @@ impl Field for Ino {
     }
 }
 
+impl Field for Generation {
+    fn write(&self, key: &mut Vec<u8>) {
+        self.0.write(key);
+    }
+
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        u64::read(key).map(Self)
+    }
+}
+
 impl Field for StripeId {
     fn write(&self, key: &mut Vec<u8>) {
         self.epoch.number.write(key);
@@ -172,14 +250,14 @@ impl Field for Vec<u8> {
 macro_rules! rows {
     ($($(#[$doc:meta])* $tag:literal $name:ident { $($field:ident: $type:ty),* } => $value:ty;)*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Debug, PartialEq, Eq)]
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub struct $name { $(pub $field: $type),* }
 
         impl Row for $name {
             type Value = $value;
             const TAG: u8 = $tag;
 
-            #[allow(unused_mut, reason = "one kind has no fields")]
+            #[allow(unused_mut, reason = "some kinds have no fields")]
             fn to_key(&self) -> Vec<u8> {
                 let mut key = Vec::with_capacity(32);
                 key.extend([$tag]);
@@ -187,7 +265,7 @@ macro_rules! rows {
                 key
             }
 
-            #[allow(unused_mut, reason = "one kind has no fields")]
+            #[allow(unused_mut, reason = "some kinds have no fields")]
             fn from_key(key: &[u8]) -> Option<Self> {
                 let mut rest = key.strip_prefix(&[$tag])?;
                 Some(Self { $($field: Field::read(&mut rest)?),* }).filter(|_| rest.is_empty())
@@ -203,10 +281,15 @@ rows! {
     b'b' CarriedRow { stripe: StripeId, at: u32 } => Bytes;
     /// A directory's names in listing order.
     b'c' CookieRow { dir: Ino, cookie: u64 } => Bytes;
+    /// A snapshot that is gone, until the rows that only it saw are gone too.
+    b'd' DeletedRow { generation: Generation } => ();
+    b'g' GenerationRow {} => Generations;
     b'i' InodeRow { ino: Ino } => Inode;
     b'n' NameRow { dir: Ino, name: Vec<u8> } => Link;
     /// An inode with no links, to be deleted once nothing holds it.
     b'o' OrphanRow { ino: Ino } => ();
+    b'p' SnapshotRow { generation: Generation } => Snapshot;
+    b'r' RestoreRow {} => Restore;
     b's' StripeRow { id: StripeId } => Stripe;
     /// An extent seen from its stripe, as (at, len). A stripe with none of these is dead.
     b'u' UseRow { stripe: StripeId, ino: Ino, offset: u64 } => (u32, u32);

@@ -1,5 +1,7 @@
 //! Keys as paths in the volume. Only regular files are objects, and only directories are walked through.
 
+use std::sync::Arc;
+
 use chrono::DateTime;
 use mendfs_volume::{Attr, Error, FileKind, Ino, NewNode, Result, Tx, View, Volume};
 use object_store::path::Path;
@@ -22,8 +24,38 @@ impl Drop for Held {
     }
 }
 
+/// The files that a store shows: the live ones, or those of a snapshot.
+#[derive(Clone)]
+pub(crate) struct Tree {
+    pub volume: Volume,
+    /// Its name, and its root when the store was opened.
+    pub snapshot: Option<(Arc<str>, Ino)>,
+}
+
+impl Tree {
+    /// Fails once the snapshot is deleted, which must not pass for a store with no objects.
+    pub fn follow<'a>(&self, view: &View, key: &'a Path) -> Result<Trail<'a>> {
+        Trail::follow_from(view, self.root(view)?, key)
+    }
+
+    pub fn root(&self, view: &View) -> Result<Ino> {
+        let Some((name, root)) = &self.snapshot else { return Ok(Ino::ROOT) };
+        let gone = || Error::Refused(format!("the snapshot {name:?} has been deleted"));
+        view.snapshot_root(name).ok().filter(|now| now == root).ok_or_else(gone)
+    }
+
+    /// The volume, for a change.
+    pub fn writable(&self) -> Outcome<&Volume> {
+        match &self.snapshot {
+            None => Ok(&self.volume),
+            Some(_) => Err(Error::ReadOnly("a snapshot cannot be changed".into()).into()),
+        }
+    }
+}
+
+/// An object has the same in a snapshot as it had when that was taken.
 pub(crate) fn e_tag(attr: &Attr) -> String {
-    format!("\"{:x}-{:x}\"", attr.ino.0, attr.revision)
+    format!("\"{:x}-{:x}\"", attr.ino.live().0, attr.revision)
 }
 
 pub(crate) fn meta(location: Path, attr: &Attr) -> ObjectMeta {
@@ -49,11 +81,16 @@ pub(crate) struct Trail<'a> {
 }
 
 impl<'a> Trail<'a> {
+    /// Among the live files.
     pub fn follow(view: &View, key: &'a Path) -> Result<Self> {
+        Self::follow_from(view, Ino::ROOT, key)
+    }
+
+    fn follow_from(view: &View, root: Ino, key: &'a Path) -> Result<Self> {
         let mut trail =
-            Self { names: key.as_ref().split('/').collect(), dirs: vec![Ino::ROOT], end: None };
+            Self { names: key.as_ref().split('/').collect(), dirs: vec![root], end: None };
         if key.is_root() {
-            trail.end = Some(view.attr(Ino::ROOT)?);
+            trail.end = Some(view.attr(root)?);
             return Ok(trail);
         }
         loop {

@@ -36,5 +36,7 @@ mod store;
 mod write;
 
 pub use builder::Builder;
-pub use mendfs_volume::{BackendState, Geometry, Health, Kind, ScrubReport, Status};
+pub use mendfs_volume::{
+    BackendState, Geometry, Health, Kind, ScrubReport, SnapshotInfo, SnapshotTotals, Status,
+};
 pub use store::MendStore;

@@ -7,12 +7,12 @@
 use std::collections::VecDeque;
 
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use mendfs_volume::{FileKind, Ino, Result, View, Volume};
+use mendfs_volume::{FileKind, Ino, Result, View};
 use object_store::path::Path;
 use object_store::{ListResult, ObjectMeta};
 
 use crate::error::{Failure, found};
-use crate::keys::{self, Trail};
+use crate::keys::{self, Tree};
 
 /// Entries looked at under one lock.
 const PAGE_STEPS: usize = 256;
@@ -20,21 +20,20 @@ const PAGE_STEPS: usize = 256;
 const NAME_BATCH: usize = 32;
 
 pub(crate) fn objects(
-    volume: Volume,
+    tree: Tree,
     prefix: Path,
     offset: Path,
 ) -> BoxStream<'static, object_store::Result<ObjectMeta>> {
-    let pages =
-        stream::try_unfold(Walk::new(volume, prefix, offset, false), |mut walk| async move {
-            Ok::<_, object_store::Error>(
-                walk.page().await?.map(|page| (stream::iter(page.objects).map(Ok), walk)),
-            )
-        });
+    let pages = stream::try_unfold(Walk::new(tree, prefix, offset, false), |mut walk| async move {
+        Ok::<_, object_store::Error>(
+            walk.page().await?.map(|page| (stream::iter(page.objects).map(Ok), walk)),
+        )
+    });
     pages.try_flatten().boxed()
 }
 
-pub(crate) async fn one_level(volume: &Volume, prefix: &Path) -> object_store::Result<ListResult> {
-    let mut walk = Walk::new(volume.clone(), prefix.clone(), Path::default(), true);
+pub(crate) async fn one_level(tree: &Tree, prefix: &Path) -> object_store::Result<ListResult> {
+    let mut walk = Walk::new(tree.clone(), prefix.clone(), Path::default(), true);
     let mut all = empty();
     while let Some(page) = walk.page().await? {
         all.objects.extend(page.objects);
@@ -49,7 +48,7 @@ fn empty() -> ListResult {
 }
 
 struct Walk {
-    volume: Volume,
+    tree: Tree,
     prefix: Path,
     /// Only later keys are listed.
     offset: Path,
@@ -60,8 +59,8 @@ struct Walk {
 }
 
 impl Walk {
-    fn new(volume: Volume, prefix: Path, offset: Path, shallow: bool) -> Self {
-        Self { volume, prefix, offset, shallow, levels: None }
+    fn new(tree: Tree, prefix: Path, offset: Path, shallow: bool) -> Self {
+        Self { tree, prefix, offset, shallow, levels: None }
     }
 
     async fn page(&mut self) -> object_store::Result<Option<ListResult>> {
@@ -70,14 +69,14 @@ impl Walk {
             Some(_) => tokio::task::yield_now().await,
             None => {}
         }
-        let page = self.volume.clone().view(|view| self.fill(view));
+        let page = self.tree.volume.clone().view(|view| self.fill(view));
         page.map(Some).map_err(|error| Failure::from(error).at(&self.prefix))
     }
 
     fn fill(&mut self, view: &View) -> Result<ListResult> {
         let mut levels = match self.levels.take() {
-            Some(levels) => levels,
-            None => match Trail::follow(view, &self.prefix)?.leaf(FileKind::Directory) {
+            Some(levels) => self.tree.root(view).map(|_| levels)?,
+            None => match self.tree.follow(view, &self.prefix)?.leaf(FileKind::Directory) {
                 Some(dir) => vec![Level::enter(dir.ino, self.prefix.clone(), &self.offset)],
                 None => Vec::new(),
             },

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::stream::{self, StreamExt};
-use mendfs_volume::{Attr, FileKind, ReadAhead, Volume};
+use mendfs_volume::{Attr, FileKind, ReadAhead};
 use object_store::path::Path;
 use object_store::{
     Attributes, Error, GetOptions, GetRange, GetResult, GetResultPayload, Result, coalesce_ranges,
@@ -13,7 +13,7 @@ use object_store::{
 
 use crate::attributes;
 use crate::error::{Failure, found, generic};
-use crate::keys::{self, Held, Trail};
+use crate::keys::{self, Held, Tree};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 /// Ranges this close would mostly fetch the same block anyway.
@@ -21,7 +21,7 @@ const COALESCE_BYTES: u64 = 16 << 10;
 const ATTEMPTS: usize = 8;
 
 /// One revision of an object. The writer keeps it alive when it is replaced or deleted; a follower cannot.
-pub(crate) struct Snapshot {
+pub(crate) struct Revision {
     file: Held,
     key: Path,
     pub attr: Attr,
@@ -33,10 +33,10 @@ pub(crate) struct Snapshot {
 #[error("the object changed while it was being read")]
 struct Changed;
 
-impl Snapshot {
-    pub fn take(volume: &Volume, key: &Path) -> Result<Self> {
-        let taken = volume.view(|view| {
-            let Some(attr) = Trail::follow(view, key)?.leaf(FileKind::File).cloned() else {
+impl Revision {
+    pub fn take(tree: &Tree, key: &Path) -> Result<Self> {
+        let taken = tree.volume.view(|view| {
+            let Some(attr) = tree.follow(view, key)?.leaf(FileKind::File).cloned() else {
                 return Ok(None);
             };
             let attributes = attributes::load(view, attr.ino)?;
@@ -47,7 +47,7 @@ impl Snapshot {
             .map_err(|error| Failure::from(error).at(key))?
             .ok_or_else(|| Failure::Missing.at(key))?;
         Ok(Self {
-            file: Held { volume: volume.clone(), ino: attr.ino },
+            file: Held { volume: tree.volume.clone(), ino: attr.ino },
             key: key.clone(),
             attr,
             attributes,
@@ -89,7 +89,7 @@ pub(crate) async fn retrying<T, F: Future<Output = Result<T>>>(
 }
 
 struct Chunks {
-    object: Snapshot,
+    object: Revision,
     left: Range<u64>,
     ahead: ReadAhead,
 }
@@ -106,14 +106,14 @@ impl Chunks {
     }
 }
 
-pub(crate) async fn get(volume: &Volume, key: &Path, options: &GetOptions) -> Result<GetResult> {
+pub(crate) async fn get(tree: &Tree, key: &Path, options: &GetOptions) -> Result<GetResult> {
     if options.version.is_some() {
         return Err(Error::NotSupported {
             source: "mendfs keeps no earlier versions of an object".into(),
         });
     }
     retrying(|| async move {
-        let object = Snapshot::take(volume, key)?;
+        let object = Revision::take(tree, key)?;
         let (meta, attributes) = (keys::meta(key.clone(), &object.attr), object.attributes.clone());
         options.check_preconditions(&meta)?;
         let range =
@@ -140,12 +140,12 @@ pub(crate) async fn get(volume: &Volume, key: &Path, options: &GetOptions) -> Re
 
 /// Unlike the trait's default, this reads one revision and does not fetch the gaps.
 pub(crate) async fn get_ranges(
-    volume: &Volume,
+    tree: &Tree,
     key: &Path,
     ranges: &[Range<u64>],
 ) -> Result<Vec<Bytes>> {
     retrying(|| async move {
-        let object = &Snapshot::take(volume, key)?;
+        let object = &Revision::take(tree, key)?;
         let ranges: Vec<_> = ranges
             .iter()
             .map(|range| object.resolve(&range.clone().into()))

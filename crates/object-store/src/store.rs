@@ -7,11 +7,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt};
-use mendfs_volume::{ScrubReport, Status, Volume};
+use mendfs_volume::{ScrubReport, SnapshotInfo, Status, Volume};
 use object_store::path::Path;
 use object_store::*;
 
 use crate::error::generic;
+use crate::keys::Tree;
 use crate::multipart::Upload;
 use crate::write::Draft;
 use crate::{builder, list, read, write};
@@ -25,50 +26,83 @@ const DELETE_BATCH: usize = 1000;
 /// the index, and needs [`with_force`](crate::Builder::with_force) if it has another state directory.
 #[derive(Clone)]
 pub struct MendStore {
-    volume: Volume,
+    tree: Tree,
 }
 
 impl MendStore {
     pub(crate) fn new(volume: Volume) -> Self {
-        Self { volume }
+        Self { tree: Tree { volume, snapshot: None } }
     }
 
     /// Stops the background work and frees the volume for the next writer. If it fails it may be called again.
     pub async fn close(&self) -> Result<()> {
-        self.volume.close().await.map_err(generic)
+        self.tree.volume.close().await.map_err(generic)
     }
 
     /// Has a follower catch up now.
     pub async fn refresh(&self) -> Result<()> {
-        self.volume.refresh().await.map_err(generic)
+        self.tree.volume.refresh().await.map_err(generic)
     }
 
     /// What `mendfs status` shows. Sends no request.
     pub fn status(&self) -> Status {
-        self.volume.status()
+        self.tree.volume.status()
     }
 
     /// Finds and repairs missing shards now, and with `deep` corrupt ones too.
     pub async fn scrub(&self, deep: bool) -> Result<ScrubReport> {
-        self.volume.scrub(deep).await.map_err(generic)
+        self.tree.volume.scrub(deep).await.map_err(generic)
     }
 
     /// Reclaims space now, and returns the bytes freed.
     pub async fn gc(&self) -> Result<u64> {
-        Ok(self.volume.gc().await.map_err(generic)?.freed_bytes)
+        Ok(self.tree.volume.gc().await.map_err(generic)?.freed_bytes)
+    }
+
+    /// Takes a snapshot of the whole volume, which copies no data. It is durable when this returns.
+    pub async fn create_snapshot(&self, name: &str) -> Result<()> {
+        self.tree.volume.create_snapshot(Some(name)).await.map(drop).map_err(generic)
+    }
+
+    /// Deletes a snapshot. Stores that show it give errors from then on.
+    pub async fn delete_snapshot(&self, name: &str) -> Result<()> {
+        self.tree.volume.delete_snapshot(name).await.map_err(generic)
+    }
+
+    /// All snapshots, oldest first.
+    pub async fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+        self.tree.volume.snapshots().await.map_err(generic)
+    }
+
+    /// A read-only store of the objects as a snapshot has them. It shares this store's volume, and ends with it.
+    pub fn open_snapshot(&self, name: &str) -> Result<Arc<dyn ObjectStore>> {
+        let root = self.tree.volume.view(|view| view.snapshot_root(name));
+        let root = root.map_err(|error| match error {
+            mendfs_volume::Error::Refused(_) => {
+                Error::NotFound { path: name.into(), source: error.into() }
+            }
+            error => generic(error),
+        })?;
+        Ok(Arc::new(Self {
+            tree: Tree { snapshot: Some((name.into(), root)), ..self.tree.clone() },
+        }))
     }
 
     /// Puts an empty store in the place of the backend `name` and rebuilds it. Pass it to
     /// [`from_stores`](crate::Builder::from_stores) from then on. With a config file, use `mendfs replace`.
     pub async fn replace(&self, name: &str, store: Arc<dyn ObjectStore>) -> Result<ScrubReport> {
-        self.volume.replace(builder::location(name.into(), store)).await.map_err(generic)?;
-        self.volume.rebuild().await.map_err(generic)
+        self.tree.volume.replace(builder::location(name.into(), store)).await.map_err(generic)?;
+        self.tree.volume.rebuild().await.map_err(generic)
     }
 }
 
 impl fmt::Display for MendStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "MendStore({})", self.volume.geometry())
+        let geometry = self.tree.volume.geometry();
+        match &self.tree.snapshot {
+            None => write!(f, "MendStore({geometry})"),
+            Some((name, _)) => write!(f, "MendStore({geometry}, snapshot {name:?})"),
+        }
     }
 }
 
@@ -87,7 +121,8 @@ impl ObjectStore for MendStore {
         options: PutOptions,
     ) -> Result<PutResult> {
         let put = async {
-            let draft = Draft::begin(&self.volume, key, options.mode, &options.attributes).await?;
+            let draft =
+                Draft::begin(self.tree.writable()?, key, options.mode, &options.attributes).await?;
             draft.write(0, &payload).await?;
             draft.publish().await
         };
@@ -99,25 +134,28 @@ impl ObjectStore for MendStore {
         key: &Path,
         options: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
-        let draft = Draft::begin(&self.volume, key, PutMode::Overwrite, &options.attributes).await;
+        let draft = async {
+            Draft::begin(self.tree.writable()?, key, PutMode::Overwrite, &options.attributes).await
+        }
+        .await;
         Ok(Box::new(Upload::new(draft.map_err(|failure| failure.at(key))?)))
     }
 
     async fn get_opts(&self, key: &Path, options: GetOptions) -> Result<GetResult> {
-        read::get(&self.volume, key, &options).await
+        read::get(&self.tree, key, &options).await
     }
 
     async fn get_ranges(&self, key: &Path, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        read::get_ranges(&self.volume, key, ranges).await
+        read::get_ranges(&self.tree, key, ranges).await
     }
 
     fn delete_stream(
         &self,
         keys: BoxStream<'static, Result<Path>>,
     ) -> BoxStream<'static, Result<Path>> {
-        let volume = self.volume.clone();
+        let tree = self.tree.clone();
         keys.ready_chunks(DELETE_BATCH)
-            .then(move |keys| write::delete(volume.clone(), keys))
+            .then(move |keys| write::delete(tree.clone(), keys))
             .flat_map(stream::iter)
             .boxed()
     }
@@ -131,11 +169,11 @@ impl ObjectStore for MendStore {
         prefix: Option<&Path>,
         offset: &Path,
     ) -> BoxStream<'static, Result<ObjectMeta>> {
-        list::objects(self.volume.clone(), prefix.cloned().unwrap_or_default(), offset.clone())
+        list::objects(self.tree.clone(), prefix.cloned().unwrap_or_default(), offset.clone())
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        list::one_level(&self.volume, &prefix.cloned().unwrap_or_default()).await
+        list::one_level(&self.tree, &prefix.cloned().unwrap_or_default()).await
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
@@ -143,7 +181,7 @@ impl ObjectStore for MendStore {
             CopyMode::Overwrite => PutMode::Overwrite,
             CopyMode::Create => PutMode::Create,
         };
-        write::copy(&self.volume, from, to, mode).await
+        write::copy(&self.tree, from, to, mode).await
     }
 
     async fn rename_opts(&self, from: &Path, to: &Path, options: RenameOptions) -> Result<()> {
@@ -151,6 +189,6 @@ impl ObjectStore for MendStore {
             RenameTargetMode::Overwrite => PutMode::Overwrite,
             RenameTargetMode::Create => PutMode::Create,
         };
-        write::rename(&self.volume, from, to, &mode).await
+        write::rename(&self.tree, from, to, &mode).await
     }
 }

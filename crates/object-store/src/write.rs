@@ -7,8 +7,8 @@ use object_store::{Attributes, PutMode, PutPayload, PutResult, Result};
 
 use crate::attributes;
 use crate::error::{Failure, Outcome};
-use crate::keys::{self, Held, Trail};
-use crate::read::{Snapshot, retrying};
+use crate::keys::{self, Held, Trail, Tree};
+use crate::read::{Revision, retrying};
 
 /// An object that is being written. Dropping it unpublished deletes it.
 pub(crate) struct Draft {
@@ -75,10 +75,10 @@ fn replace(tx: &mut Tx, ino: Ino, dir: Ino, name: &[u8]) -> mendfs_volume::Resul
         .or_else(|error| tx.unlink(dir, &interim).and(Err(error)))
 }
 
-pub(crate) async fn copy(volume: &Volume, from: &Path, to: &Path, mode: PutMode) -> Result<()> {
-    let mode = &mode;
+pub(crate) async fn copy(tree: &Tree, from: &Path, to: &Path, mode: PutMode) -> Result<()> {
+    let (volume, mode) = (tree.writable().map_err(|failure| failure.at(to))?, &mode);
     let draft = retrying(|| async move {
-        let source = Snapshot::take(volume, from)?;
+        let source = Revision::take(tree, from)?;
         let draft = Draft::begin(volume, to, mode.clone(), &source.attributes)
             .await
             .map_err(|failure| failure.at(to))?;
@@ -89,7 +89,8 @@ pub(crate) async fn copy(volume: &Volume, from: &Path, to: &Path, mode: PutMode)
     draft.await?.publish().await.map(drop).map_err(|failure| failure.at(to))
 }
 
-pub(crate) async fn rename(volume: &Volume, from: &Path, to: &Path, mode: &PutMode) -> Result<()> {
+pub(crate) async fn rename(tree: &Tree, from: &Path, to: &Path, mode: &PutMode) -> Result<()> {
+    let volume = tree.writable().map_err(|failure| failure.at(to))?;
     let renamed = change(volume, |tx| {
         let (source, target) = (Trail::follow(tx, from)?, Trail::follow(tx, to)?);
         let ino = source.leaf(FileKind::File).ok_or(Failure::Missing)?.ino;
@@ -115,16 +116,20 @@ pub(crate) async fn rename(volume: &Volume, from: &Path, to: &Path, mode: &PutMo
 }
 
 /// Deleting what is not there succeeds, as on S3.
-pub(crate) async fn delete(volume: Volume, keys: Vec<Result<Path>>) -> Vec<Result<Path>> {
+pub(crate) async fn delete(tree: Tree, keys: Vec<Result<Path>>) -> Vec<Result<Path>> {
     let mut results = Vec::with_capacity(keys.len());
     for key in keys {
-        results.push(async { unlink(&volume, key?).await }.await);
+        results.push(async { unlink(&tree, key?).await }.await);
     }
-    let Err(error) = volume.sync().await else { return results };
+    if tree.snapshot.is_some() {
+        return results;
+    }
+    let Err(error) = tree.volume.sync().await else { return results };
     results.into_iter().map(|key| Err(Failure::from(error.clone()).at(&key?))).collect()
 }
 
-async fn unlink(volume: &Volume, key: Path) -> Result<Path> {
+async fn unlink(tree: &Tree, key: Path) -> Result<Path> {
+    let volume = tree.writable().map_err(|failure| failure.at(&key))?;
     let unlinked = change(volume, |tx| {
         let trail = Trail::follow(tx, &key)?;
         if trail.leaf(FileKind::File).is_some() {

@@ -12,7 +12,7 @@ const SCRIPTED_START: u64 = 1_800_000_000;
 
 struct Script {
     rng: fastrand::Rng,
-    looks_at_the_clock: u64,
+    date: SystemTime,
 }
 
 thread_local! {
@@ -22,7 +22,14 @@ thread_local! {
 /// For tests only: from now on, all of this follows from `seed` on the calling thread.
 pub fn script(seed: u64) {
     fastrand::seed(seed);
-    SCRIPT.set(Some(Script { rng: fastrand::Rng::with_seed(seed), looks_at_the_clock: 0 }));
+    SCRIPT.set(Some(Script { rng: fastrand::Rng::with_seed(seed), date: SystemTime::UNIX_EPOCH }));
+    set_scripted_date(SCRIPTED_START);
+}
+
+/// For tests only: sets the clock of a thread that is scripted.
+pub fn set_scripted_date(unix_seconds: u64) {
+    let date = SystemTime::UNIX_EPOCH + Duration::from_secs(unix_seconds);
+    SCRIPT.with_borrow_mut(|script| script.as_mut().map(|script| script.date = date));
 }
 
 /// From the kernel each time, so that copies of a running process draw different numbers.
@@ -44,9 +51,8 @@ pub fn random_id() -> [u8; 16] {
 pub fn now() -> SystemTime {
     SCRIPT.with_borrow_mut(|script| match script {
         Some(script) => {
-            script.looks_at_the_clock += 1;
-            let passed = Duration::from_micros(script.looks_at_the_clock);
-            SystemTime::UNIX_EPOCH + Duration::from_secs(SCRIPTED_START) + passed
+            script.date += Duration::from_micros(1);
+            script.date
         }
         None => SystemTime::now(),
     })

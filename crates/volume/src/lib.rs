@@ -43,14 +43,16 @@ mod tree;
 mod volume;
 
 pub use error::{Error, Result};
+pub use jobs::KernelCache;
 pub use mendfs_code::{Geometry, Kind};
 pub use mendfs_meta::rows::{FileKind, Ino, Time};
 pub use mendfs_stripe::Location;
-pub use options::{Access, CacheOptions, Options};
+pub use options::{Access, CacheOptions, Options, SnapshotOptions};
 pub use reader::ReadAhead;
 pub use report::{
     BackendState, BackendStatus, CacheStatus, FsckReport, GcReport, Health, Inspection, LostRange,
-    Progress, RepairTotals, ScrubReport, ShardInfo, Space, Status, StripeInfo,
+    Progress, RepairTotals, ScrubReport, ShardInfo, SnapshotInfo, SnapshotTotals, Space, Status,
+    StripeInfo,
 };
-pub use tree::{Attr, Entry, NewNode, Rename, SetAttr, SetXattr, Tx, View};
+pub use tree::{Attr, Entry, MOST_SNAPSHOTS, NewNode, Rename, SetAttr, SetXattr, Stale, Tx, View};
 pub use volume::Volume;

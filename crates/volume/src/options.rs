@@ -60,6 +60,25 @@ pub struct Options {
     pub rewrite: bool,
     /// Runs the scrubber and the collector unasked.
     pub background: bool,
+    pub snapshots: SnapshotOptions,
+}
+
+/// How many snapshots the writer takes unasked and keeps for each period, and where they show.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SnapshotOptions {
+    pub hourly: usize,
+    pub daily: usize,
+    pub weekly: usize,
+    pub monthly: usize,
+    /// A name in the root directory.
+    pub dir: String,
+}
+
+impl Default for SnapshotOptions {
+    fn default() -> Self {
+        Self { hourly: 0, daily: 0, weekly: 0, monthly: 0, dir: ".snapshots".into() }
+    }
 }
 
 impl Options {
@@ -81,6 +100,7 @@ impl Options {
             gc_interval: Duration::from_secs(60),
             rewrite: true,
             background: true,
+            snapshots: SnapshotOptions::default(),
         }
     }
 }

@@ -104,6 +104,8 @@ pub struct Status {
     /// Unix seconds.
     pub last_scrub: Option<u64>,
     pub last_deep_scrub: Option<u64>,
+    #[serde(default)]
+    pub snapshots: SnapshotTotals,
     /// If one is configured.
     #[serde(default)]
     pub cache: Option<CacheStatus>,
@@ -164,6 +166,9 @@ pub struct LostRange {
     pub bytes: u64,
     /// No data of the file is left, in this range or any other.
     pub whole_file: bool,
+    /// The name of the snapshot that the file is in, if it is in one.
+    #[serde(default)]
+    pub snapshot: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -250,6 +255,30 @@ pub struct GcReport {
     pub deleted_objects: u64,
     /// Of the deleted objects, on the backends.
     pub freed_bytes: u64,
+}
+
+/// One snapshot of a volume.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    pub name: String,
+    /// Unix seconds.
+    pub created: u64,
+    /// Bytes of files that nothing else has, and that deleting it would therefore free.
+    pub exclusive_bytes: u64,
+    /// The periods that the schedule keeps it for, such as `daily`. With none, it never deletes it.
+    pub kept_as: Vec<String>,
+}
+
+/// All the snapshots of a volume. The bytes are as they were last counted.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SnapshotTotals {
+    pub count: u64,
+    /// Bytes of files that only snapshots have.
+    pub held_bytes: u64,
+    /// The names of the few whose deletion would free the most.
+    pub largest: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

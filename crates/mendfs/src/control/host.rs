@@ -15,7 +15,7 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::pool::Pool;
-use super::protocol::{Added, Hello, NewBackend, Request, Stage, StatusReply};
+use super::protocol::{Added, Hello, NewBackend, Request, SnapshotRequest, Stage, StatusReply};
 use crate::failure::{Context, Failure, Result};
 use crate::progress::Activity;
 
@@ -85,6 +85,16 @@ impl Host {
             Request::Fsck => reply(volume.fsck().await?),
             Request::Scrub { deep } => reply(volume.scrub(deep).await?),
             Request::Gc => reply(volume.gc().await?),
+            Request::Snapshot(request) => match request {
+                SnapshotRequest::Create { name } => {
+                    reply(volume.create_snapshot(name.as_deref()).await?)
+                }
+                SnapshotRequest::List => reply(volume.snapshots().await?),
+                SnapshotRequest::Delete { name } => reply(volume.delete_snapshot(&name).await?),
+                SnapshotRequest::Restore { name, path } => {
+                    reply(volume.restore_snapshot(&name, path.as_bytes()).await?)
+                }
+            },
             Request::Replace(backend) => reply(self.pool.replace(&backend).await?),
             Request::Add(backend) => reply(self.add(&backend).await?),
             Request::Remove { name } => reply(self.pool.remove(&name).await?),
@@ -116,6 +126,7 @@ impl Host {
             Request::Inspect { .. } => return Activity::Working("looking".into()),
             Request::Fsck => return Activity::Working("reading every shard".into()),
             Request::Gc => return Activity::Working("collecting".into()),
+            Request::Snapshot(_) => return Activity::Working("working on snapshots".into()),
             Request::Cancel => return Activity::Working("cancelling".into()),
             Request::Add(_) => "adding",
             Request::Scrub { .. } => "scrubbing",

@@ -12,7 +12,7 @@ mod socket;
 
 pub use client::Connection;
 pub use host::Host;
-pub use protocol::{Added, NewBackend, Replaced, Request, Stage, StatusReply};
+pub use protocol::{Added, NewBackend, Replaced, Request, SnapshotRequest, Stage, StatusReply};
 pub use route::{Reached, ask, reach};
 pub use server::Server;
 pub use socket::{Address, Listener};

@@ -37,6 +37,7 @@ pub enum Request {
     Fsck,
     Scrub { deep: bool },
     Gc,
+    Snapshot(SnapshotRequest),
     Replace(Box<NewBackend>),
     Add(Box<NewBackend>),
     Remove { name: String },
@@ -45,9 +46,23 @@ pub enum Request {
     Unmount { lazy: bool, force: bool },
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create { name: Option<String> },
+    List,
+    Delete { name: String },
+    Restore { name: String, path: OsString },
+}
+
 impl Request {
     pub fn writes(&self) -> bool {
-        !matches!(self, Self::Status { .. } | Self::Inspect { .. } | Self::Fsck)
+        !matches!(
+            self,
+            Self::Status { .. }
+                | Self::Inspect { .. }
+                | Self::Fsck
+                | Self::Snapshot(SnapshotRequest::List)
+        )
     }
 }
 

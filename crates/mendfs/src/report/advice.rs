@@ -78,6 +78,15 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
             &["gc"],
             &[],
         );
+        if status.snapshots.count > 0 {
+            let why = format!(
+                "Snapshots keep deleted files, and hold {}; first among them {}. To see what \
+                 deleting each would free:",
+                super::words::bytes(status.snapshots.held_bytes),
+                status.snapshots.largest.join(", ")
+            );
+            advise(&why, &["snapshot", "list"], &[]);
+        }
     }
     let slow = names(status, BackendState::Slow);
     if !slow.is_empty() {

@@ -102,7 +102,7 @@ fn replacing(backend: &BackendStatus, files_wait: bool) -> String {
 }
 
 /// Nothing is given up while a backend is away or withholds shards, or while a repair runs. No
-/// command here touches a byte that can be read.
+/// command here touches a byte of a live file that can be read.
 pub fn giving_up(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
     let in_doubt = status.unchecked_shards > 0 || status.repair.is_some();
     if status.lost_files.is_empty() || in_doubt {
@@ -133,9 +133,18 @@ pub fn giving_up(status: &Status, mount_point: Option<&str>, invocation: &Invoca
         let why = format!("Restore {path} from a backup if you can. {what}:");
         Step { why, command: format!("{command} {}", quote(&file)) }
     };
-    let mut ranges: Vec<_> = status.lost_ranges.iter().filter(is_exact).collect();
+    let live = status.lost_ranges.iter().filter(|range| range.snapshot.is_none());
+    let mut ranges: Vec<_> = live.filter(is_exact).collect();
     ranges.dedup_by(|next, kept| next.whole_file && next.path == kept.path);
     let mut steps: Vec<_> = ranges.into_iter().take(MOST_LOSSES_SHOWN).map(give_up).collect();
+    let kept = status.lost_ranges.iter().filter_map(|range| range.snapshot.as_deref());
+    if let (true, Some(name)) = (steps.is_empty(), kept.min()) {
+        let why = format!(
+            "The snapshot {name} has lost bytes, and cannot be changed. Copy what you want out of \
+             it. Then, to give all of it up:"
+        );
+        steps.push(Step { why, command: invocation.command_on(&["snapshot", "delete"], &[name]) });
+    }
     let why = "Once each lost file is restored or given up, check the rest:";
     steps.push(Step { why: why.to_owned(), command: invocation.command(&["fsck"]) });
     steps

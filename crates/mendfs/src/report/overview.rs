@@ -46,6 +46,11 @@ impl Overview {
         let holding =
             format!("{} in {}", count(space.files, "inode"), count(status.stripes, "stripe"));
         facts.push(("space", format!("{used} used, {free} free; {holding}")));
+        if status.snapshots.count > 0 {
+            let held = bytes(status.snapshots.held_bytes);
+            let snapshots = count(status.snapshots.count, "snapshot");
+            facts.push(("kept", format!("{snapshots}, holding {held}")));
+        }
         facts.extend(status.cache.as_ref().map(|cache| ("cache", cache_words(cache))));
         let (last, last_deep) = (words::ago(status.last_scrub), words::ago(status.last_deep_scrub));
         facts.push(("scrubbed", format!("{last}; deeply: {last_deep}")));

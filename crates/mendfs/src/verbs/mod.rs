@@ -11,6 +11,7 @@ mod mount;
 mod mountpoint;
 mod pool;
 mod sample;
+mod snapshot;
 mod umount;
 mod unit;
 
@@ -56,6 +57,7 @@ pub async fn run(cli: Cli) -> Result<Exit> {
                 ));
             }
         }
+        Verb::Snapshot(verb) => snapshot::run(given, verb).await?,
         Verb::Replace { within, backend, format, claim } => {
             pool::replace(&load_for(&within)?, &backend, &format, claim.force).await?;
         }

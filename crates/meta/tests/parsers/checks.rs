@@ -1,10 +1,10 @@
 //! What must hold of any input. The fuzzer runs these too.
 
 use mendfs_meta::rows::{
-    CarriedRow, CookieRow, ExtentRow, Inode, InodeRow, NameRow, NextInoRow, OrphanRow, Row,
-    StripeRow, UseRow, XattrRow,
+    CarriedRow, CookieRow, DeletedRow, ExtentRow, GenerationRow, Inode, InodeRow, NameRow,
+    NextInoRow, OrphanRow, RestoreRow, Row, SnapshotRow, StripeRow, UseRow, XattrRow,
 };
-use mendfs_meta::{Changes, Record};
+use mendfs_meta::{Changes, Kept, Record};
 use mendfs_stripe::format::{Key, Label, envelope};
 use mendfs_stripe::{BackendId, Epoch, Position, VolumeId};
 
@@ -55,6 +55,16 @@ pub fn row(input: &[u8]) {
         row_of::<UseRow>,
         row_of::<ExtentRow>,
         row_of::<NextInoRow>,
+        row_of::<DeletedRow>,
+        row_of::<GenerationRow>,
+        row_of::<SnapshotRow>,
+        row_of::<RestoreRow>,
+        row_of::<Kept<XattrRow>>,
+        row_of::<Kept<CookieRow>>,
+        row_of::<Kept<InodeRow>>,
+        row_of::<Kept<NameRow>>,
+        row_of::<Kept<UseRow>>,
+        row_of::<Kept<ExtentRow>>,
     ];
     assert!(kinds.iter().filter(|is_key| is_key(input)).count() <= 1);
     if let Ok(inode) = postcard::from_bytes::<Inode>(input) {

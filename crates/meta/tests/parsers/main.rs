@@ -7,10 +7,10 @@ mod mutate;
 
 use checks::{KEY, VOLUME, label};
 use mendfs_meta::rows::{
-    CarriedRow, Extent, ExtentRow, FileKind, Ino, Inode, InodeRow, Link, NameRow, Row, StripeRow,
-    Time,
+    CarriedRow, Extent, ExtentRow, FileKind, Generation, Ino, Inode, InodeRow, Link, NameRow, Row,
+    Snapshot, SnapshotRow, StripeRow, Time,
 };
-use mendfs_meta::{Anchor, Changes, Checkpoint, Header, Record, StateDir};
+use mendfs_meta::{Anchor, Changes, Checkpoint, Dated, Header, Kept, Record, StateDir};
 use mendfs_stripe::format::{FormatError, envelope};
 use mendfs_stripe::{BackendId, Encoding, Epoch, Member, Slot, Stripe, StripeId};
 use mutate::hammer;
@@ -26,7 +26,7 @@ impl Samples {
     fn new() -> Self {
         let (ino, id, kind) =
             (Ino(2), StripeId { epoch: Epoch { number: 1, id: 7 }, seq: 0 }, FileKind::Symlink);
-        let time = Time { secs: -1, nanos: 5 };
+        let (time, born) = (Time { secs: -1, nanos: 5 }, Generation(3));
         let inode = Inode {
             kind,
             mode: 0o777,
@@ -54,6 +54,14 @@ impl Samples {
             .with(&ExtentRow { ino, offset: 0 }, &Extent { stripe: id, at: 1, len: 2 })
             .with(&StripeRow { id }, &stripe)
             .with(&CarriedRow { stripe: id, at: 0 }, &"carried".into())
+            .with(
+                &Kept { row: InodeRow { ino }, died: Generation(4) },
+                &Dated { value: inode, born },
+            )
+            .with(
+                &SnapshotRow { generation: born },
+                &Snapshot { name: "s".into(), created: time, periods: 1 },
+            )
     }
 
     fn with<R: Row>(mut self, row: &R, value: &R::Value) -> Self {
@@ -94,6 +102,19 @@ fn changes() {
 #[test]
 fn rows() {
     hammer(&Samples::new().parts, 20_000, 16 << 10, checks::row);
+}
+
+#[test]
+fn a_kept_row_is_stored_as_the_format_says() {
+    let row = NameRow { dir: Ino::ROOT, name: b"name".into() };
+    let key = Kept { row, died: Generation(300) }.to_key();
+    assert_eq!(key, b"N\0\0\0\0\0\0\0\x01name\0\0\0\0\0\0\0\x01\x2c");
+    let value = Link { ino: Ino(2), kind: FileKind::File, cookie: 3 };
+    for (born, stored) in [(0, &[2, 0, 3][..]), (200, &[2, 0, 3, 0xc8, 1])] {
+        let dated = Dated { value, born: Generation(born) };
+        assert_eq!(postcard::to_stdvec(&dated).unwrap(), stored);
+        assert_eq!(postcard::from_bytes(stored), Ok(dated));
+    }
 }
 
 #[test]

@@ -8,3 +8,4 @@ mod lifecycle;
 mod listing;
 mod objects;
 mod pool;
+mod snapshots;

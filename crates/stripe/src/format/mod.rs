@@ -14,7 +14,7 @@ pub use shard::{BLOCK_BYTES, Checker, Layout};
 pub const VERSION: u16 = 2;
 
 /// The features that this build knows. A label or a record that requires any other is refused.
-const KNOWN_FEATURES: [&str; 0] = [];
+const KNOWN_FEATURES: [&str; 1] = ["snapshots"];
 
 /// Why stored bytes were not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

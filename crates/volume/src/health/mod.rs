@@ -36,6 +36,7 @@ pub(crate) struct HealthRecord {
     access: Access,
     state_dir: PathBuf,
     write_quorum: usize,
+    snapshots_dir: String,
     /// Never take the log's lock while holding this.
     record: Mutex<Record>,
     /// The latest verdict. It is taken before the other locks.
@@ -64,6 +65,7 @@ impl HealthRecord {
             access: options.access,
             state_dir: options.state_dir.clone(),
             write_quorum: limits.write_quorum,
+            snapshots_dir: options.snapshots.dir.clone(),
             record: Mutex::default(),
             drawn: Mutex::default(),
             news: Notify::new(),

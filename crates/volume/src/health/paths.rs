@@ -3,11 +3,48 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mendfs_meta::rows::{Ino, NameRow};
+use mendfs_meta::rows::{Generation, Ino, Link, NameRow};
+use mendfs_meta::{Dated, Kept, Live};
 use mendfs_stripe::StripeId;
 
 use super::HealthRecord;
 use crate::Result;
+use crate::tree::View;
+
+/// One scan for the names of some inodes, live or in snapshots.
+#[derive(Default)]
+struct Search {
+    /// By their live numbers, which are what rows hold.
+    wanted: BTreeMap<Ino, Vec<Ino>>,
+    names: BTreeMap<Ino, Vec<NameRow>>,
+    ancestors: BTreeSet<Ino>,
+}
+
+impl Search {
+    fn visit(
+        &mut self,
+        now: &View,
+        row: NameRow,
+        link: Dated<Link>,
+        died: Generation,
+    ) -> Result<()> {
+        for &ino in self.wanted.get(&link.value.ino).into_iter().flatten() {
+            let is_there = match now.index().catalog().numbered(ino.snapshot()) {
+                Some(snapshot) => (link.born..died).contains(&snapshot),
+                None => ino.is_live() && died == Generation::NEVER,
+            };
+            if is_there {
+                let mut dir = row.dir.in_snapshot(ino.snapshot());
+                self.names.entry(ino).or_default().push(NameRow { dir, name: row.name.clone() });
+                // A directory knows its parent, so all ancestors are named in one scan.
+                while dir.live() != Ino::ROOT && self.ancestors.insert(dir) {
+                    dir = now.parent(dir)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
 
 impl HealthRecord {
     /// The files that have bytes in any of these stripes.
@@ -18,7 +55,8 @@ impl HealthRecord {
         let mut files = BTreeSet::new();
         for id in stripes {
             self.log.look(|now| {
-                now.uses(id).try_for_each(|used| used.map(|used| _ = files.insert(used.ino)))
+                now.uses(id)
+                    .try_for_each(|used| used.map(|used| files.extend(now.files_with(used))))
             })?;
         }
         Ok(files)
@@ -31,28 +69,19 @@ impl HealthRecord {
 
     /// The same, each with its file. Bytes that are not UTF-8 are replaced.
     pub(super) fn named(&self, files: &BTreeSet<Ino>) -> Result<Vec<(String, Ino)>> {
-        let mut names: BTreeMap<Ino, Vec<NameRow>> = BTreeMap::new();
-        let mut wanted = files.clone();
+        let (mut names, mut wanted) = (BTreeMap::new(), files.clone());
         while !wanted.is_empty() {
-            let mut parents = BTreeSet::new();
-            let mut cursor = Some(NameRow { dir: Ino(0), name: Vec::new() });
-            while cursor.is_some() {
-                self.log.scan_step(&mut cursor, &mut |now, row, link| {
-                    if wanted.contains(&link.ino) {
-                        // A directory knows its parent, so all ancestors are named in one scan.
-                        let mut dir = row.dir;
-                        while dir != Ino::ROOT && parents.insert(dir) {
-                            dir = now.parent(dir)?;
-                        }
-                        names.entry(link.ino).or_default().push(row);
-                    }
-                    Ok(())
-                })?;
+            let found = self.search(&wanted)?;
+            names.extend(found.names);
+            let is_new = |dir: &Ino| !names.contains_key(dir) && !wanted.contains(dir);
+            wanted = found.ancestors.into_iter().filter(is_new).collect();
+        }
+        if files.iter().any(|ino| !ino.is_live()) {
+            let name = self.snapshots_dir.clone().into();
+            names.insert(Ino::SNAPSHOTS, vec![NameRow { dir: Ino::ROOT, name }]);
+            for root in self.log.look(|now| now.entries(Ino::SNAPSHOTS, 0, usize::MAX))? {
+                names.insert(root.ino, vec![NameRow { dir: Ino::SNAPSHOTS, name: root.name }]);
             }
-            wanted = parents
-                .into_iter()
-                .filter(|dir| !names.contains_key(dir) && !wanted.contains(dir))
-                .collect();
         }
         let path = |row: &NameRow| {
             let ancestry = std::iter::successors(Some(row), |row| names.get(&row.dir)?.first());
@@ -67,5 +96,25 @@ impl HealthRecord {
         let mut paths: Vec<_> = rows.map(|(row, ino)| (path(row), ino)).collect();
         paths.sort_unstable();
         Ok(paths)
+    }
+
+    fn search(&self, inodes: &BTreeSet<Ino>) -> Result<Search> {
+        let (mut search, first) = (Search::default(), NameRow { dir: Ino(0), name: Vec::new() });
+        for &ino in inodes {
+            search.wanted.entry(ino.live()).or_default().push(ino);
+        }
+        let mut live = Some(Live(first.clone()));
+        while live.is_some() {
+            self.log.scan_step(&mut live, &mut |now, Live(row), link| {
+                search.visit(now, row, link, Generation::NEVER)
+            })?;
+        }
+        let mut kept = inodes.iter().any(|ino| !ino.is_live()).then(|| Kept::first(first));
+        while kept.is_some() {
+            self.log.scan_step(&mut kept, &mut |now, Kept { row, died }, link| {
+                search.visit(now, row, link, died)
+            })?;
+        }
+        Ok(search)
     }
 }

@@ -120,6 +120,7 @@ impl HealthRecord {
             repair: None,
             rebalance_due: self.pool.members().iter().any(|member| member.filling)
                 || self.pool.placement(&totals.usage).needs_rebalance(),
+            snapshots: Default::default(),
             repaired: RepairTotals::default(),
             last_scrub: scrubs.last,
             last_deep_scrub: scrubs.last_deep,

@@ -162,20 +162,20 @@ impl HealthRecord {
             let mut is_used = false;
             for used in now.uses(stripe.id) {
                 let used = used?;
-                if !now.attr(used.ino).is_ok_and(|attr| attr.links > 0) {
-                    continue;
-                }
-                is_used = true;
                 let stored = range_of(used.extent);
                 let in_file = |range: &Range<usize>| {
                     let (start, end) = (range.start.max(stored.start), range.end.min(stored.end));
                     let offset = |at: usize| used.offset.saturating_add((at - stored.start) as u64);
                     (start < end).then(|| offset(start)..offset(end))
                 };
-                for range in lost.iter().filter_map(in_file) {
-                    victims.lost.entry(used.ino).or_default().push(range);
+                let is_named = |ino: &Ino| now.attr(*ino).is_ok_and(|attr| attr.links > 0);
+                for ino in now.files_with(used).filter(is_named) {
+                    is_used = true;
+                    for range in lost.iter().filter_map(in_file) {
+                        victims.lost.entry(ino).or_default().push(range);
+                    }
+                    victims.unavailable.extend(unreadable.iter().find_map(in_file).map(|_| ino));
                 }
-                victims.unavailable.extend(unreadable.iter().find_map(in_file).map(|_| used.ino));
             }
             Ok(is_used)
         })
@@ -201,11 +201,13 @@ impl HealthRecord {
             let lost_bytes: u64 = ranges.iter().map(|range| range.end - range.start).sum();
             let attr = self.log.look(|now| now.attr(ino));
             let whole_file = attr.is_ok_and(|attr| attr.stored_bytes == lost_bytes);
+            let snapshot = self.log.look(|now| Ok(now.snapshot_with(ino).map(str::to_owned)))?;
             verdict.lost_ranges.extend(ranges.iter().map(|range| LostRange {
                 path: path.clone(),
                 offset: range.start,
                 bytes: range.end - range.start,
                 whole_file,
+                snapshot: snapshot.clone(),
             }));
             verdict.lost_files.push(path);
         }

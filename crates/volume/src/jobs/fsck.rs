@@ -13,6 +13,7 @@ use mendfs_meta::rows::{
 use mendfs_stripe::{Finding, Flaw, Pool, ShardSet, Slot, StripeId};
 
 use super::Runner;
+use super::snapshots::check_kept;
 use crate::health::{HealthRecord, Unchecked};
 use crate::log::Log;
 use crate::tree::FIRST_STRIPE;
@@ -60,6 +61,11 @@ impl Checker {
         self.health.find_missing().await?;
         self.check_names(&mut found).await?;
         self.check_extents(&mut found).await?;
+        check_kept(&self.log, |(problem, broken)| {
+            found.check(false, || problem);
+            found.broken.extend(broken);
+        })
+        .await?;
         self.health.note_rows(found.count as u64, std::mem::take(&mut found.broken));
         for (backend, key, fault) in self.health.audit_metadata(Depth::Deep, false).await?.unmended
         {
@@ -105,10 +111,13 @@ impl Checker {
                 let (index, is_directory) = (now.index(), link.kind == FileKind::Directory);
                 let inode = index.get(&InodeRow { ino: link.ino })?;
                 let cookie = index.get(&CookieRow { dir: row.dir, cookie: link.cookie })?;
+                let dir = index.get(&InodeRow { ino: row.dir })?;
                 let sound = inode
                     .is_some_and(|i| i.kind == link.kind && (!is_directory || i.parent == row.dir))
                     && cookie.is_some_and(|name| name == row.name)
-                    && now.next_cookie(row.dir).is_ok_and(|next| link.cookie < next);
+                    && dir.is_some_and(|dir| {
+                        dir.kind == FileKind::Directory && link.cookie < dir.next_cookie
+                    });
                 let name = String::from_utf8_lossy(&row.name);
                 found.check(sound, || {
                     format!("the entry {name:?} of inode {} is inconsistent", row.dir.0)

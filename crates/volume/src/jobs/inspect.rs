@@ -10,8 +10,13 @@ use crate::tree::STEP_EXTENTS;
 use crate::{Inspection, Result, ShardInfo, StripeInfo};
 
 /// The stripes and shards of the file at a path inside the volume.
-pub(crate) async fn inspect(pool: &Pool, log: &Arc<Log>, path: &[u8]) -> Result<Inspection> {
-    let ino = log.look(|now| now.resolve(path))?.ino;
+pub(crate) async fn inspect(
+    pool: &Pool,
+    log: &Arc<Log>,
+    path: &[u8],
+    snapshots_dir: &str,
+) -> Result<Inspection> {
+    let ino = log.look(|now| now.resolve(path, snapshots_dir))?.ino;
     log.seal_if_possible().await;
     let size = log.look(|now| now.file(ino))?.size;
     let (mut order, mut bytes) = (Vec::new(), BTreeMap::<StripeId, u64>::new());

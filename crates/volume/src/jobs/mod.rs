@@ -8,6 +8,7 @@ mod mover;
 mod repair;
 mod runner;
 mod scrub;
+mod snapshots;
 mod throttle;
 
 pub(crate) use self::collector::Collector;
@@ -17,3 +18,5 @@ pub(crate) use self::mover::Mover;
 pub(crate) use self::repair::Repairer;
 pub(crate) use self::runner::Runner;
 pub(crate) use self::scrub::Scrubber;
+pub use self::snapshots::KernelCache;
+pub(crate) use self::snapshots::Snapshots;

@@ -34,7 +34,7 @@ pub(crate) enum Cut {
     Sealed,
     /// Everything but the contents of files whose data cannot be stored. On full backends this is
     /// what lets deletions through. It acknowledges nothing. It is the one cut that is not a
-    /// prefix of history, so only a `gc` that the owner asked for makes it.
+    /// prefix of history, so it is made only for the owner's `gc` or deletion of a snapshot.
     Around,
 }
 
@@ -112,6 +112,10 @@ impl Log {
         let mut staged = self.await_flights(&mut batch).await;
         let is_empty = batch.changes.is_empty() && batch.checkpoint.is_none();
         if staged.is_ok() && !is_empty {
+            // A release that knew no kept extents would collect their stripes.
+            if batch.changes.takes_snapshot() {
+                journal.require("snapshots");
+            }
             staged = journal.stage(&batch.changes, batch.checkpoint, false).map_err(Error::from);
         }
         let Batch { changes, edits, checkpoint, .. } = batch;

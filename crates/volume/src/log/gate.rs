@@ -17,7 +17,11 @@ const COLLECTOR_PATIENCE: Duration = Duration::from_secs(30);
 /// What a change is about to add to the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Need {
+    /// A row or two that may be what makes room, and so cannot wait for any.
+    Nothing,
     Metadata,
+    /// Metadata that a user changes. Like data, it waits for a restore to end.
+    Change,
     Data(usize),
 }
 
@@ -60,7 +64,10 @@ impl Log {
                 Ok(false)
             };
         }
-        if index.pending().memory_bytes() > self.limits.pending_bytes {
+        let is_crowded = index.pending().memory_bytes() > self.limits.pending_bytes;
+        if is_crowded && need != Need::Nothing
+            || matches!(need, Need::Change | Need::Data(_)) && state.tx.is_restoring()
+        {
             self.signals.commit.notify_one();
             let stuck = waiting_since.is_some_and(|since| since.elapsed() > PATIENCE);
             return writer.failure.clone().filter(|_| stuck).map_or(Ok(false), Err);

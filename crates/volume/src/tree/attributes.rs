@@ -65,6 +65,9 @@ impl Tx {
                 "an attribute's name takes 1 to 255 bytes, its value up to 64 KiB",
             ));
         }
+        if name.contains(&0) {
+            return Err(Error::Invalid("an attribute's name cannot hold NUL"));
+        }
         let names = self.xattr_names(ino)?;
         let listed_bytes: usize = names.iter().map(|name| name.len() + 1).sum();
         match (how, names.iter().any(|other| other == name)) {
@@ -119,11 +122,16 @@ impl Tx {
         Ok(self.xattr(ino, name)?.and_then(|value| Acl::decode(&value)))
     }
 
-    fn store_xattr(&mut self, ino: Ino, name: &[u8], value: Option<Vec<u8>>) -> Result<()> {
+    pub(super) fn store_xattr(
+        &mut self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<Vec<u8>>,
+    ) -> Result<()> {
         let row = XattrRow { ino, name: name.to_vec() };
-        Ok(match value {
-            Some(value) => self.index_mut().put(&row, &Bytes::from(value)),
-            None => self.index_mut().remove(&row),
-        }?)
+        match value {
+            Some(value) => self.put_row(ino, row, &Bytes::from(value)),
+            None => self.remove_row(ino, row),
+        }
     }
 }

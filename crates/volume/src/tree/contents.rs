@@ -52,7 +52,7 @@ impl Tx {
         to: Ino,
         target: u64,
     ) -> Result<u64> {
-        let (source, mut inode) = (self.file(from)?, self.file(to)?);
+        let (source, mut inode) = (self.view.file(from)?, self.file(to)?);
         let (start, end) = (range.start, source.size.clamp(range.start, range.end));
         let extents = self.extents(from, start..end, STEP_EXTENTS)?;
         let last = extents.last().filter(|_| extents.len() == STEP_EXTENTS);

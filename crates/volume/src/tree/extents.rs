@@ -1,26 +1,73 @@
 //! The map from a file's bytes to places in stripes.
 //!
-//! Every extent has a twin row under its stripe, and only [`Tx::put_extent`] and
-//! [`Tx::remove_extent`] touch either. There is no count to go wrong: a stripe is live exactly
-//! when it has such a row.
+//! Every extent, live or kept for a snapshot, has a twin row under its stripe, and only
+//! [`Tx::put_use`] and [`Tx::remove_use`] touch either. There is no count to go wrong: a stripe is
+//! live exactly when it has such a row.
+//!
+//! An extent's birth is that of the file's bytes. Cutting it up or moving it leaves that as it is,
+//! so a snapshot keeps only the bytes that the file has lost.
 
 use std::ops::Range;
 
-use mendfs_meta::rows::{Extent, ExtentRow, Ino, Inode, UseRow};
+use mendfs_meta::rows::{Extent, ExtentRow, Generation, Ino, Inode, UseRow};
+use mendfs_meta::{Dated, Kept, Live};
 use mendfs_stripe::StripeId;
 
+use super::versions::Rows;
 use super::{Tx, View};
 use crate::Result;
 
 /// The most extents that one step of a long operation handles under the lock.
 pub(crate) const STEP_EXTENTS: usize = 1024;
 
+/// One lost stripe could otherwise put each of its files in a report thousands of times.
+const NAMED_SNAPSHOTS: usize = 8;
+
 /// An extent with its owner.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Use {
+    /// The live number, even if only snapshots have the file.
     pub ino: Ino,
     pub offset: u64,
     pub extent: Extent,
+    pub born: Generation,
+    /// Set if it is kept for snapshots.
+    pub died: Option<Generation>,
+}
+
+impl Use {
+    pub(crate) fn new(row: ExtentRow, extent: Dated<Extent>, died: Option<Generation>) -> Self {
+        Self { ino: row.ino, offset: row.offset, extent: extent.value, born: extent.born, died }
+    }
+
+    fn of_twin(row: UseRow, place: Dated<(u32, u32)>, died: Option<Generation>) -> Self {
+        let (UseRow { stripe, ino, offset }, (at, len)) = (row, place.value);
+        Self { ino, offset, extent: Extent { stripe, at, len }, born: place.born, died }
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        self.died.is_none()
+    }
+
+    fn rows(&self) -> (ExtentRow, UseRow) {
+        let &Self { ino, offset, extent: Extent { stripe, .. }, .. } = self;
+        (ExtentRow { ino, offset }, UseRow { stripe, ino, offset })
+    }
+
+    /// Where it ends in its file.
+    fn end(&self) -> u64 {
+        self.offset.saturating_add(self.extent.len.into())
+    }
+
+    /// The part that lies within a range of its file.
+    fn clip(self, range: &Range<u64>) -> Option<Self> {
+        let (start, end) = (self.offset.max(range.start), self.end().min(range.end));
+        (start < end).then(|| {
+            let at = self.extent.at.saturating_add((start - self.offset) as u32);
+            let extent = Extent { at, len: (end - start) as u32, ..self.extent };
+            Self { offset: start, extent, ..self }
+        })
+    }
 }
 
 pub(crate) fn range_of(extent: Extent) -> Range<usize> {
@@ -40,49 +87,29 @@ pub(crate) fn join_ranges(mut ranges: Vec<Range<usize>>, gap: usize) -> Vec<Rang
     ranges
 }
 
-/// The part of the extent at `offset` that lies within `range`, and where that starts.
-fn clip(offset: u64, extent: Extent, range: &Range<u64>) -> Option<(u64, Extent)> {
-    let start = offset.max(range.start);
-    let end = offset.saturating_add(extent.len.into()).min(range.end);
-    (start < end).then(|| {
-        let at = extent.at.saturating_add((start - offset) as u32);
-        (start, Extent { at, len: (end - start) as u32, ..extent })
-    })
-}
-
-impl View {
-    fn extent_at_or_before(&self, ino: Ino, offset: u64) -> Result<Option<(u64, Extent)>> {
-        let found = self.index.floor(&ExtentRow { ino, offset }, |row| row.ino == ino)?;
-        Ok(found.map(|(row, extent)| (row.offset, extent)))
-    }
-
-    /// Where a scan must start to meet the extent that holds `offset`.
-    pub(super) fn first_extent(&self, ino: Ino, offset: u64) -> Result<u64> {
-        Ok(self.extent_at_or_before(ino, offset)?.map_or(offset, |(start, _)| start))
+impl Rows<'_> {
+    fn use_at_or_before(self, ino: Ino, offset: u64) -> Result<Option<Use>> {
+        let found = self.extent_at_or_before(ino, offset)?;
+        Ok(found.map(|(offset, extent)| Use::new(ExtentRow { ino, offset }, extent, None)))
     }
 
     /// Up to `limit` whole extents that overlap a range.
-    fn overlapping(
-        &self,
-        ino: Ino,
-        range: &Range<u64>,
-        limit: usize,
-    ) -> Result<Vec<(u64, Extent)>> {
-        let mut found = Vec::new();
-        let before = self.extent_at_or_before(ino, range.start)?;
-        found.extend(before.filter(|(start, extent)| clip(*start, *extent, range).is_some()));
-        let covered =
-            found.first().map_or(range.start, |(start, e)| start.saturating_add(e.len.into()));
+    fn overlapping(self, ino: Ino, range: &Range<u64>, limit: usize) -> Result<Vec<Use>> {
+        let before = self.use_at_or_before(ino, range.start)?;
+        let mut found = Vec::from_iter(before.filter(|used| used.clip(range).is_some()));
+        let covered = found.first().map_or(range.start, Use::end);
         if covered < range.end {
             let first = ExtentRow { ino, offset: covered };
-            let rows = self.index.scan(&first, |row| row.ino == ino && row.offset < range.end);
+            let rows = self.scan(first, |row| row.ino == ino && row.offset < range.end);
             for row in rows.take(limit - found.len()) {
-                found.push(row.map(|(row, extent)| (row.offset, extent))?);
+                found.push(row.map(|(row, extent)| Use::new(row, extent, None))?);
             }
         }
         Ok(found)
     }
+}
 
+impl View {
     /// Up to `limit` extents of a range, in order and cut to it.
     pub(crate) fn extents(
         &self,
@@ -90,17 +117,31 @@ impl View {
         range: Range<u64>,
         limit: usize,
     ) -> Result<Vec<(u64, Extent)>> {
-        let whole = self.overlapping(ino, &range, limit)?.into_iter();
-        Ok(whole.filter_map(|(offset, extent)| clip(offset, extent, &range)).collect())
+        let whole = self.rows(ino)?.overlapping(ino.live(), &range, limit)?.into_iter();
+        Ok(whole.filter_map(|used| used.clip(&range)).map(|it| (it.offset, it.extent)).collect())
     }
 
-    /// The extents that lie in a stripe, by inode and offset.
+    /// The extents that lie in a stripe: the live ones by inode and offset, then the kept ones.
     pub(crate) fn uses(&self, stripe: StripeId) -> impl Iterator<Item = Result<Use>> {
         let first = UseRow { stripe, ino: Ino(0), offset: 0 };
-        self.index.scan(&first, move |row| row.stripe == stripe).map(move |row| {
-            let (UseRow { ino, offset, .. }, (at, len)) = row?;
-            Ok(Use { ino, offset, extent: Extent { stripe, at, len } })
-        })
+        let live = self.index.scan(&Live(first.clone()), move |live| live.0.stripe == stripe);
+        let kept = self.index.scan(&Kept::first(first), move |kept| kept.row.stripe == stripe);
+        let live = live.map(|row| row.map(|(Live(row), place)| Use::of_twin(row, place, None)));
+        let kept =
+            kept.map(|row| row.map(|(it, place)| Use::of_twin(it.row, place, Some(it.died))));
+        live.chain(kept).map(|used| Ok(used?))
+    }
+
+    /// The snapshots that have an extent, oldest first.
+    pub(crate) fn snapshots_of(&self, used: Use) -> impl DoubleEndedIterator<Item = Generation> {
+        self.index.catalog().seeing(used.born..used.died.unwrap_or(Generation::NEVER))
+    }
+
+    /// The files that would miss an extent: the live one, and those of the newest few snapshots.
+    pub(crate) fn files_with(&self, used: Use) -> impl Iterator<Item = Ino> {
+        let snapshots = self.snapshots_of(used).rev().take(NAMED_SNAPSHOTS);
+        let old = snapshots.map(move |generation| used.ino.in_snapshot(generation.number()));
+        used.is_live().then_some(used.ino).into_iter().chain(old)
     }
 
     pub(crate) fn is_live(&self, stripe: StripeId) -> Result<bool> {
@@ -109,48 +150,87 @@ impl View {
 }
 
 impl Tx {
-    fn put_extent(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<()> {
-        let index = self.index_mut();
-        index.put(&ExtentRow { ino, offset }, &extent)?;
-        Ok(index.put(&UseRow { stripe: extent.stripe, ino, offset }, &(extent.at, extent.len))?)
+    fn put_use(&mut self, used: Use) -> Result<()> {
+        let (Use { extent, born, died, .. }, (row, twin)) = (used, used.rows());
+        let (index, place) = (self.index_mut(), (extent.at, extent.len));
+        match died {
+            None => index.put_born(&row, &extent, born).and(index.put_born(&twin, &place, born))?,
+            Some(died) => {
+                index.put(&Kept { row, died }, &Dated { value: extent, born })?;
+                index.put(&Kept { row: twin, died }, &Dated { value: place, born })?;
+            }
+        }
+        Ok(())
     }
 
-    pub(super) fn remove_extent(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<()> {
-        self.thinned.insert(extent.stripe);
-        self.index_mut().remove(&ExtentRow { ino, offset })?;
-        Ok(self.index_mut().remove(&UseRow { stripe: extent.stripe, ino, offset })?)
+    pub(super) fn remove_use(&mut self, used: Use) -> Result<()> {
+        self.thinned.insert(used.extent.stripe);
+        let (index, (row, twin)) = (self.index_mut(), used.rows());
+        Ok(match used.died {
+            None => index.remove(&row).and(index.remove(&twin)),
+            Some(died) => {
+                index.remove(&Kept { row, died }).and(index.remove(&Kept { row: twin, died }))
+            }
+        }?)
+    }
+
+    /// Keeps bytes that a file has just lost, if a snapshot has them.
+    fn keep_extent(&mut self, lost: Use) -> Result<()> {
+        match self.death(lost.ino, lost.born)? {
+            None => Ok(()),
+            died => self.put_use(Use { died, ..lost }),
+        }
     }
 
     /// Cuts a stripe's extents so that none runs across one of these offsets in it, which rise.
     pub(crate) fn split_extents(&mut self, id: StripeId, cuts: &[usize]) -> Result<()> {
-        for Use { ino, offset, extent } in self.uses(id).collect::<Result<Vec<_>>>()? {
-            let (whole, mut start) = (range_of(extent), extent.at as usize);
+        for used in self.uses(id).collect::<Result<Vec<_>>>()? {
+            let (whole, mut start) = (range_of(used.extent), used.extent.at as usize);
             let within = cuts.iter().copied().filter(|cut| whole.start < *cut && *cut < whole.end);
             for end in within.chain([whole.end]) {
-                let piece = Extent { at: start as u32, len: (end - start) as u32, ..extent };
-                self.put_extent(ino, offset + (start - whole.start) as u64, piece)?;
+                let extent = Extent { at: start as u32, len: (end - start) as u32, ..used.extent };
+                let offset = used.offset + (start - whole.start) as u64;
+                self.put_use(Use { offset, extent, ..used })?;
                 start = end;
             }
         }
         Ok(())
     }
 
-    /// Fills a hole with an extent, joining it to the one before if it continues that one.
-    pub(super) fn map(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<()> {
-        let before = match offset {
-            0 => None,
-            _ => self.extent_at_or_before(ino, offset)?,
-        };
-        match before {
-            Some((start, before))
-                if offset - start == u64::from(before.len)
-                    && before.stripe == extent.stripe
-                    && before.at.checked_add(before.len) == Some(extent.at) =>
-            {
-                self.put_extent(ino, start, Extent { len: before.len + extent.len, ..before })
-            }
-            _ => self.put_extent(ino, offset, extent),
+    /// Points an extent at a copy of its bytes, in pieces that follow each other. To the file and
+    /// to its snapshots this is no change.
+    pub(crate) fn repoint(&mut self, used: Use, pieces: &[Extent]) -> Result<()> {
+        self.remove_use(used)?;
+        let mut offset = used.offset;
+        for &extent in pieces {
+            self.join(Use { offset, extent, ..used })?;
+            offset = offset.saturating_add(extent.len.into());
         }
+        Ok(())
+    }
+
+    /// Fills a hole with an extent.
+    pub(super) fn map(&mut self, ino: Ino, offset: u64, extent: Extent) -> Result<()> {
+        self.join(Use { ino, offset, extent, born: self.generation(), died: None })
+    }
+
+    /// Puts an extent. A live one is joined to the one before if it continues that one, and the
+    /// same snapshots have both.
+    fn join(&mut self, used: Use) -> Result<()> {
+        let before = match used.offset > 0 && used.is_live() {
+            true => self.live().use_at_or_before(used.ino, used.offset)?,
+            false => None,
+        };
+        let Some(before) = before.filter(|before| {
+            before.end() == used.offset
+                && before.extent.stripe == used.extent.stripe
+                && before.extent.at.checked_add(before.extent.len) == Some(used.extent.at)
+                && self.snapshots_of(*before).next() == self.snapshots_of(used).next()
+        }) else {
+            return self.put_use(used);
+        };
+        let extent = Extent { len: before.extent.len + used.extent.len, ..before.extent };
+        self.put_use(Use { extent, born: before.born.max(used.born), ..before })
     }
 
     /// Makes a range a hole, `limit` extents at most. Returns how far it got.
@@ -164,19 +244,23 @@ impl Tx {
         if range.start >= inode.size || inode.stored_bytes == 0 {
             return Ok(range.end);
         }
-        let extents = self.overlapping(ino, &range, limit)?;
-        for &(offset, extent) in &extents {
-            self.remove_extent(ino, offset, extent)?;
-            inode.stored_bytes = inode.stored_bytes.saturating_sub(extent.len.into());
-            for outside in [0..range.start, range.end..u64::MAX] {
-                if let Some((offset, rest)) = clip(offset, extent, &outside) {
-                    self.put_extent(ino, offset, rest)?;
-                    inode.stored_bytes = inode.stored_bytes.saturating_add(rest.len.into());
-                }
-            }
+        let extents = self.live().overlapping(ino, &range, limit)?;
+        for &used in &extents {
+            self.cut_out(used, inode, &range)?;
         }
         let last = extents.last().filter(|_| extents.len() == limit);
-        Ok(last.map_or(range.end, |(offset, extent)| range.end.min(offset + u64::from(extent.len))))
+        Ok(last.map_or(range.end, |last| range.end.min(last.end())))
+    }
+
+    /// Takes from a file what a live extent has of a range.
+    fn cut_out(&mut self, used: Use, inode: &mut Inode, range: &Range<u64>) -> Result<()> {
+        self.remove_use(used)?;
+        for outside in [0..range.start, range.end..u64::MAX] {
+            used.clip(&outside).map_or(Ok(()), |rest| self.put_use(rest))?;
+        }
+        let Some(lost) = used.clip(range) else { return Ok(()) };
+        inode.stored_bytes = inode.stored_bytes.saturating_sub(lost.extent.len.into());
+        self.keep_extent(lost)
     }
 
     /// Cuts a file down towards `size` by one step, and returns whether it got there.
@@ -186,16 +270,15 @@ impl Tx {
         for _ in 0..STEP_EXTENTS {
             let last = match inode.stored_bytes {
                 0 => None,
-                _ => self.extent_at_or_before(ino, u64::MAX)?,
+                _ => self.live().use_at_or_before(ino, u64::MAX)?,
             };
-            let Some((offset, extent)) = last.filter(|(offset, _)| *offset > size) else {
+            let Some(last) = last.filter(|last| last.offset > size) else {
                 self.unmap(ino, inode, size..u64::MAX, usize::MAX)?;
                 inode.size = size;
                 return Ok(true);
             };
-            self.remove_extent(ino, offset, extent)?;
-            inode.stored_bytes = inode.stored_bytes.saturating_sub(extent.len.into());
-            inode.size = offset;
+            self.cut_out(last, inode, &(0..u64::MAX))?;
+            inode.size = last.offset;
         }
         Ok(false)
     }

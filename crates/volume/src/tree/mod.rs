@@ -2,14 +2,22 @@
 //!
 //! Nothing here waits or touches a backend. Each call checks all that it needs before its first
 //! change, so one that fails has changed nothing. Permissions are the caller's business.
+//!
+//! A [`View`] answers for the files of snapshots as for live ones, by their inode numbers. A [`Tx`]
+//! changes live files only.
 
 mod acl;
 mod attributes;
 mod contents;
 mod extents;
+mod holdings;
 mod namespace;
+mod restore;
 mod scatter;
+mod snapshots;
 mod stripes;
+mod sweep;
+mod versions;
 mod view;
 
 use std::cell::RefCell;
@@ -21,9 +29,12 @@ use mendfs_meta::rows::{FileKind, Ino, Inode, InodeRow, Time};
 use mendfs_stripe::{Epoch, StripeId};
 
 pub use self::attributes::{SetAttr, SetXattr};
-pub(crate) use self::extents::{STEP_EXTENTS, join_ranges, range_of};
+pub(crate) use self::extents::{STEP_EXTENTS, Use, join_ranges, range_of};
+pub(crate) use self::holdings::Holdings;
 pub(crate) use self::namespace::root_rows;
 pub use self::namespace::{NewNode, Rename};
+pub use self::restore::Stale;
+pub use self::snapshots::MOST_SNAPSHOTS;
 pub(crate) use self::stripes::FIRST_STRIPE;
 pub use self::view::{Attr, Entry};
 use crate::{Error, Result};
@@ -83,8 +94,27 @@ impl Tx {
         self.next_revision
     }
 
+    /// An inode that is about to be changed. Unlike a [`View`], it shows a restore's work so far.
+    fn inode(&self, ino: Ino) -> Result<Inode> {
+        if !ino.is_live() {
+            return Err(Error::ReadOnly("a snapshot cannot be changed".into()));
+        }
+        self.live().get(InodeRow { ino })?.ok_or(Error::NotFound)
+    }
+
+    pub(crate) fn file(&self, ino: Ino) -> Result<Inode> {
+        as_file(self.inode(ino)?)
+    }
+
+    fn directory(&self, ino: Ino) -> Result<Inode> {
+        as_directory(self.inode(ino)?)
+    }
+
     fn save(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
-        Ok(self.index_mut().put(&InodeRow { ino }, inode)?)
+        if inode.links > 0 {
+            self.note_change()?;
+        }
+        self.put_row(ino, InodeRow { ino }, inode)
     }
 
     /// Saves an inode whose content has changed.
@@ -101,23 +131,31 @@ impl View {
     }
 
     pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.index.get(&InodeRow { ino })?.ok_or(Error::NotFound)
+        if ino == Ino::SNAPSHOTS {
+            return self.snapshots_directory();
+        }
+        self.rows(ino)?.get(InodeRow { ino: ino.live() })?.ok_or(Error::NotFound)
     }
 
     pub(crate) fn file(&self, ino: Ino) -> Result<Inode> {
-        let inode = self.inode(ino)?;
-        match inode.kind {
-            FileKind::File => Ok(inode),
-            FileKind::Directory => Err(Error::IsDirectory),
-            _ => Err(Error::Invalid("not a regular file")),
-        }
+        as_file(self.inode(ino)?)
     }
 
     fn directory(&self, ino: Ino) -> Result<Inode> {
-        Some(self.inode(ino)?)
-            .filter(|inode| inode.kind == FileKind::Directory)
-            .ok_or(Error::NotDirectory)
+        as_directory(self.inode(ino)?)
     }
+}
+
+fn as_file(inode: Inode) -> Result<Inode> {
+    match inode.kind {
+        FileKind::File => Ok(inode),
+        FileKind::Directory => Err(Error::IsDirectory),
+        _ => Err(Error::Invalid("not a regular file")),
+    }
+}
+
+fn as_directory(inode: Inode) -> Result<Inode> {
+    Some(inode).filter(|inode| inode.kind == FileKind::Directory).ok_or(Error::NotDirectory)
 }
 
 /// The end of a range of a file, if a file can be that large.

@@ -12,7 +12,7 @@ use mendfs_meta::rows::{
 use super::{Attr, Tx};
 use crate::{Error, Result};
 
-const FIRST_COOKIE: u64 = 3;
+pub(super) const FIRST_COOKIE: u64 = 3;
 /// What programs expect of a directory. It has no meaning here.
 const DIRECTORY_BYTES: u64 = 4096;
 const MOST_TARGET_BYTES: usize = 4095;
@@ -96,9 +96,20 @@ impl Tx {
         let (ino, mut inode) = self.new_inode(dir, node)?;
         inode.links = 0;
         self.save(ino, &inode)?;
-        self.index_mut().put(&OrphanRow { ino }, &())?;
+        self.orphan(ino)?;
         self.hold(ino);
         Ok(Attr::new(ino, &inode))
+    }
+
+    pub(super) fn next_ino(&self) -> Result<Ino> {
+        let lost = || Error::Failed("the inode counter is missing; run `mendfs fsck`".into());
+        self.index.get(&NextInoRow {})?.ok_or_else(lost)
+    }
+
+    pub(super) fn take_ino(&mut self) -> Result<Ino> {
+        let ino = Some(self.next_ino()?).filter(|ino| ino.is_live()).ok_or(Error::NoSpace)?;
+        self.index_mut().put(&NextInoRow {}, &Ino(ino.0 + 1))?;
+        Ok(ino)
     }
 
     fn new_inode(&mut self, dir: Ino, node: &NewNode<'_>) -> Result<(Ino, Inode)> {
@@ -106,10 +117,7 @@ impl Tx {
         if node.target.len() > MOST_TARGET_BYTES {
             return Err(Error::NameTooLong);
         }
-        let lost = || Error::Failed("the inode counter is missing; run `mendfs fsck`".into());
-        let ino = self.index.get(&NextInoRow {})?.ok_or_else(lost)?;
-        let next = ino.0.checked_add(1).ok_or(Error::NoSpace)?;
-        self.index_mut().put(&NextInoRow {}, &Ino(next))?;
+        let ino = self.take_ino()?;
         let mut inode = node.inode(dir, self.revision());
         if parent.mode & SETGID != 0 {
             inode.gid = parent.gid;
@@ -214,6 +222,10 @@ impl Tx {
         self.find(dir, name)
     }
 
+    pub(super) fn live_entry(&self, dir: Ino, name: &[u8]) -> Result<Option<Link>> {
+        self.live().get(NameRow { dir, name: name.to_vec() })
+    }
+
     fn vacant(&self, dir: Ino, name: &[u8]) -> Result<()> {
         self.entry(dir, name)?.map_or(Ok(()), |_| Err(Error::Exists))
     }
@@ -245,17 +257,24 @@ impl Tx {
     /// Points a name at an inode, or removes it, and brings the directory up to date.
     ///
     /// A name that is pointed elsewhere keeps its cookie, so a listing shows it exactly once.
-    fn set_entry(&mut self, dir: Ino, name: &[u8], to: Option<(Ino, FileKind)>) -> Result<()> {
-        let (mut parent, old) = (self.inode(dir)?, self.find(dir, name)?);
+    pub(super) fn set_entry(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        to: Option<(Ino, FileKind)>,
+    ) -> Result<()> {
+        let (mut parent, old) = (self.inode(dir)?, self.live_entry(dir, name)?);
         let row = NameRow { dir, name: name.to_vec() };
         let cookie = old.map_or(parent.next_cookie, |old| old.cookie);
-        let index = self.index_mut();
         match to {
-            Some((ino, kind)) => index.put(&row, &Link { ino, kind, cookie })?,
-            None => index.remove(&row).and_then(|()| index.remove(&CookieRow { dir, cookie }))?,
+            Some((ino, kind)) => self.put_row(dir, row, &Link { ino, kind, cookie })?,
+            None => {
+                self.remove_row(dir, row)?;
+                self.remove_row(dir, CookieRow { dir, cookie })?;
+            }
         }
         if old.is_none() {
-            index.put(&CookieRow { dir, cookie }, &Bytes::copy_from_slice(name))?;
+            self.put_row(dir, CookieRow { dir, cookie }, &Bytes::copy_from_slice(name))?;
             parent.next_cookie = parent.next_cookie.saturating_add(1);
         }
         let subdirectory = |kind| u32::from(kind == Some(FileKind::Directory));
@@ -264,34 +283,48 @@ impl Tx {
         self.save_modified(dir, &mut parent)
     }
 
-    fn drop_link(&mut self, ino: Ino) -> Result<()> {
+    pub(super) fn drop_link(&mut self, ino: Ino) -> Result<()> {
         let mut inode = self.inode(ino)?;
         inode.links =
             if inode.kind == FileKind::Directory { 0 } else { inode.links.saturating_sub(1) };
         inode.ctime = Time::now();
         self.save(ino, &inode)?;
         if inode.links == 0 {
-            self.index_mut().put(&OrphanRow { ino }, &())?;
+            self.orphan(ino)?;
             self.reap(ino)?;
         }
         Ok(())
     }
 
+    /// The row's birth says which snapshots have the inode with no name.
+    fn orphan(&mut self, ino: Ino) -> Result<()> {
+        let born = self.generation();
+        Ok(self.index_mut().put_born(&OrphanRow { ino }, &(), born)?)
+    }
+
     /// Deletes an inode if it is an orphan that nothing holds, or as much of it as one step may.
     pub(crate) fn reap(&mut self, ino: Ino) -> Result<()> {
-        if self.is_held(ino) || self.index.get(&OrphanRow { ino })?.is_none() {
-            return Ok(());
+        if !self.is_held(ino) && !self.delete_step(ino)? {
+            self.orphans_wait = true;
+        }
+        Ok(())
+    }
+
+    /// Deletes some of an inode if it is an orphan, held or not. Returns whether that was all.
+    pub(super) fn delete_step(&mut self, ino: Ino) -> Result<bool> {
+        if self.index.get(&OrphanRow { ino })?.is_none() {
+            return Ok(true);
         }
         let mut inode = self.inode(ino)?;
         if !self.shrink(ino, &mut inode, 0)? {
-            self.orphans_wait = true;
-            return self.save(ino, &inode);
+            return self.save(ino, &inode).map(|()| false);
         }
-        for name in self.xattr_names(ino)? {
-            self.index_mut().remove(&XattrRow { ino, name })?;
+        for name in self.live().xattrs(ino)?.into_keys() {
+            self.remove_row(ino, XattrRow { ino, name })?;
         }
-        self.index_mut().remove(&InodeRow { ino })?;
-        Ok(self.index_mut().remove(&OrphanRow { ino })?)
+        self.remove_row(ino, InodeRow { ino })?;
+        self.index_mut().remove(&OrphanRow { ino })?;
+        Ok(true)
     }
 
     /// The first orphan that nothing holds. The caller goes on until there is none.

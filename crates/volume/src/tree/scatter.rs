@@ -13,7 +13,7 @@ impl View {
         for used in self.uses(id) {
             let used = used?;
             all += 1;
-            joinable += usize::from(reached == Some((used.ino, used.offset)));
+            joinable += usize::from(used.is_live() && reached == Some((used.ino, used.offset)));
             reached = Some((used.ino, used.offset.saturating_add(used.extent.len.into())));
         }
         Ok((all, joinable))

@@ -76,8 +76,9 @@ impl Tx {
         }
     }
 
+    /// Whether the collector may find something to free.
     pub(crate) fn has_thinned(&self) -> bool {
-        !self.thinned.is_empty()
+        !self.thinned.is_empty() || !self.index.catalog().deleted().is_empty()
     }
 
     /// The stripes that are new, or have lost an extent, since the last call.
@@ -128,22 +129,17 @@ impl Tx {
             if moved[at].is_empty() {
                 continue;
             }
-            self.remove_extent(used.ino, used.offset, used.extent)?;
             // The new place is several extents if it runs over the end of a stripe.
-            let mut start = shared[at].start;
+            let (mut start, mut pieces) = (shared[at].start, Vec::new());
             for piece in &moved[at] {
                 let (from, to) = (start.max(old.start), old.end.min(start + piece.len as usize));
                 if from < to {
-                    let extent = Extent {
-                        at: piece.at + (from - start) as u32,
-                        len: (to - from) as u32,
-                        ..*piece
-                    };
-                    let offset = used.offset.saturating_add((from - old.start) as u64);
-                    self.map(used.ino, offset, extent)?;
+                    let (at, len) = (piece.at + (from - start) as u32, (to - from) as u32);
+                    pieces.push(Extent { at, len, ..*piece });
                 }
                 start += piece.len as usize;
             }
+            self.repoint(used, &pieces)?;
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Questions about the namespace.
 
+use mendfs_meta::Dated;
 use mendfs_meta::rows::{
     CookieRow, ExtentRow, FileKind, Ino, Inode, Link, NameRow, Time, XattrRow,
 };
@@ -77,9 +78,14 @@ pub struct Entry {
 }
 
 impl Entry {
-    fn new(name: Vec<u8>, Link { ino, kind, cookie }: Link) -> Self {
+    pub(super) fn new(name: Vec<u8>, Link { ino, kind, cookie }: Link) -> Self {
         Self { name, ino, kind, cookie }
     }
+}
+
+/// An entry of a directory in a snapshot stands for an inode of that snapshot.
+fn beside(dir: Ino, link: Link) -> Link {
+    Link { ino: link.ino.in_snapshot(dir.snapshot()), ..link }
 }
 
 impl View {
@@ -98,34 +104,47 @@ impl View {
         if name.len() > MOST_NAME_BYTES {
             return Err(Error::NameTooLong);
         }
-        Ok(self.index.get(&NameRow { dir, name: name.to_vec() })?)
+        if dir == Ino::SNAPSHOTS {
+            return Ok(self.find_snapshot(name));
+        }
+        let link = self.rows(dir)?.get(NameRow { dir: dir.live(), name: name.to_vec() })?;
+        Ok(link.map(|link| beside(dir, link)))
     }
 
     /// Follows a path from the root. Symbolic links are not followed.
-    pub(crate) fn resolve(&self, path: &[u8]) -> Result<Attr> {
+    pub(crate) fn resolve(&self, path: &[u8], snapshots_dir: &str) -> Result<Attr> {
         path.split(|byte| *byte == b'/').try_fold(self.attr(Ino::ROOT)?, |at, name| match name {
             b"" | b"." => Ok(at),
             b".." => self.attr(self.parent(at.ino)?),
-            _ => self.lookup(at.ino, name),
+            _ => self.lookup_with_snapshots(at.ino, name, snapshots_dir),
         })
     }
 
     pub fn parent(&self, dir: Ino) -> Result<Ino> {
-        Ok(self.directory(dir)?.parent)
+        let parent = self.directory(dir)?.parent;
+        Ok(match dir {
+            Ino::SNAPSHOTS | Ino::ROOT => Ino::ROOT,
+            _ if dir.live() == Ino::ROOT => Ino::SNAPSHOTS,
+            _ => parent.in_snapshot(dir.snapshot()),
+        })
     }
 
     /// Entries with cookies above `after`, in the order that they were made.
     pub fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.directory(dir)?;
-        let first = CookieRow { dir, cookie: after.saturating_add(1) };
-        let entry = |row: mendfs_meta::Result<(_, bytes::Bytes)>| {
-            let name = row?.1.to_vec();
+        let end = self.next_cookie(dir)?;
+        if dir == Ino::SNAPSHOTS {
+            return Ok(self.snapshot_entries(after).take(limit).collect());
+        }
+        let first = CookieRow { dir: dir.live(), cookie: after.saturating_add(1) };
+        let entry = |row: Result<(_, Dated<bytes::Bytes>)>| {
+            let name = row?.1.value.to_vec();
             let link = self.find(dir, &name)?;
             let stray =
                 || Error::Failed("a directory's two indexes disagree; run `mendfs fsck`".into());
             Ok(Entry::new(name, link.ok_or_else(stray)?))
         };
-        self.index.scan(&first, |row| row.dir == dir).take(limit).map(entry).collect()
+        let rows = self.rows(dir)?.scan(first, |row| row.dir == dir.live() && row.cookie < end);
+        rows.take(limit).map(entry).collect()
     }
 
     /// The cookie of the next entry to be made. A listing that stops there ends even if each
@@ -137,9 +156,16 @@ impl View {
     /// Entries named `from` or later, in byte order.
     pub fn entries_by_name(&self, dir: Ino, from: &[u8], limit: usize) -> Result<Vec<Entry>> {
         self.directory(dir)?;
-        let first = NameRow { dir, name: from.to_vec() };
-        let rows = self.index.scan(&first, |row| row.dir == dir).take(limit);
-        rows.map(|row| Ok(row.map(|(row, link)| Entry::new(row.name, link))?)).collect()
+        if dir == Ino::SNAPSHOTS {
+            let mut all: Vec<_> = self.snapshot_entries(0).filter(|it| *it.name >= *from).collect();
+            all.sort_unstable_by(|one, other| one.name.cmp(&other.name));
+            all.truncate(limit);
+            return Ok(all);
+        }
+        let first = NameRow { dir: dir.live(), name: from.to_vec() };
+        let rows = self.rows(dir)?.scan(first, |row| row.dir == dir.live()).take(limit);
+        rows.map(|row| row.map(|(row, link)| Entry::new(row.name, beside(dir, link.value))))
+            .collect()
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -148,12 +174,21 @@ impl View {
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.index.get(&XattrRow { ino, name: name.to_vec() })?.map(Vec::from))
+        if ino == Ino::SNAPSHOTS {
+            return Ok(None);
+        }
+        Ok(self.rows(ino)?.get(XattrRow { ino: ino.live(), name: name.to_vec() })?.map(Vec::from))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let first = XattrRow { ino, name: Vec::new() };
-        self.index.scan(&first, |row| row.ino == ino).map(|row| Ok(row?.0.name)).collect()
+        if ino == Ino::SNAPSHOTS {
+            return Ok(Vec::new());
+        }
+        let first = XattrRow { ino: ino.live(), name: Vec::new() };
+        self.rows(ino)?
+            .scan(first, |row| row.ino == ino.live())
+            .map(|row| Ok(row?.0.name))
+            .collect()
     }
 
     /// The first byte of data at or past `offset`.
@@ -171,10 +206,10 @@ impl View {
         if inode.stored_bytes == inode.size {
             return Ok(Some(inode.size));
         }
-        let mut hole = offset;
-        let first = ExtentRow { ino, offset: self.first_extent(ino, offset)? };
-        for row in self.index.scan(&first, |row| row.ino == ino) {
-            let (row, extent) = row?;
+        let (rows, ino, mut hole) = (self.rows(ino)?, ino.live(), offset);
+        let start = rows.extent_at_or_before(ino, offset)?.map_or(offset, |(start, _)| start);
+        for row in rows.scan(ExtentRow { ino, offset: start }, |row| row.ino == ino) {
+            let (row, Dated { value: extent, .. }) = row?;
             if row.offset > hole {
                 break;
             }

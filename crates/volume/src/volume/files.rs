@@ -23,7 +23,7 @@ impl Volume {
     ///
     /// A call that fails changes nothing, but the calls before it in the closure are not undone.
     pub async fn change<T>(&self, change: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
-        self.0.log.edit(Need::Metadata, |edit| change(edit)).await
+        self.0.log.edit(Need::Change, |edit| change(edit)).await
     }
 
     /// Gives back holds. An inode with no links is deleted with its last one.

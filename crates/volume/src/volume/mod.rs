@@ -1,6 +1,7 @@
 //! The public face of a volume. It makes the parts, hands each call to one of them, and ends them.
 
 mod files;
+mod snapshots;
 mod upkeep;
 
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use mendfs_stripe::{Location, Pool};
 use tokio_util::sync::DropGuard;
 
 use crate::health::HealthRecord;
-use crate::jobs::{Collector, Mover, Repairer, Runner, Scrubber};
+use crate::jobs::{Collector, Mover, Repairer, Runner, Scrubber, Snapshots};
 use crate::log::Log;
 use crate::options::Limits;
 use crate::reader::Reader;
@@ -40,6 +41,7 @@ struct Parts {
     scrubber: Arc<Scrubber>,
     collector: Arc<Collector>,
     mover: Arc<Mover>,
+    snapshots: Arc<Snapshots>,
 }
 
 impl Volume {
@@ -132,6 +134,11 @@ impl Volume {
                 repairer.clone(),
                 options.access,
             );
+            let snapshots = Snapshots::start(log.clone(), tasks.clone(), &runner, &options);
+            if log.is_writer() {
+                // If a restore that was cut short cannot be ended now, it is tried again later.
+                let _ = snapshots.resume().await;
+            }
             Ok(Self(Arc::new(Parts {
                 _stops_the_tasks: guard,
                 options,
@@ -145,6 +152,7 @@ impl Volume {
                 scrubber,
                 collector,
                 mover,
+                snapshots,
             })))
         })
     }

@@ -10,9 +10,10 @@ use crate::{FsckReport, GcReport, Inspection, Result, ScrubReport, Space, Status
 impl Volume {
     /// What is known now. It asks no backend.
     pub fn status(&self) -> Status {
-        let Parts { health, reader, runner, repairer, .. } = &*self.0;
-        let cache = reader.cache_status();
-        Status { repair: runner.progress(), repaired: repairer.totals(), cache, ..health.status() }
+        let Parts { health, reader, runner, repairer, snapshots, .. } = &*self.0;
+        let (repair, repaired) = (runner.progress(), repairer.totals());
+        let (cache, snapshots) = (reader.cache_status(), snapshots.totals());
+        Status { repair, repaired, cache, snapshots, ..health.status() }
     }
 
     pub fn space(&self) -> Space {
@@ -26,12 +27,16 @@ impl Volume {
 
     /// Lists the backends, so that [`Volume::status`] is current. It repairs nothing.
     pub fn survey(&self) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.0.health.survey())
+        Box::pin(async move {
+            let (counted, surveyed) =
+                futures::join!(self.0.snapshots.count(), self.0.health.survey());
+            surveyed.and(counted)
+        })
     }
 
     /// The stripes and shards of the file at a path inside the volume.
     pub fn inspect<'a>(&'a self, path: &'a [u8]) -> BoxFuture<'a, Result<Inspection>> {
-        Box::pin(inspect(&self.0.pool, &self.0.log, path))
+        Box::pin(inspect(&self.0.pool, &self.0.log, path, &self.0.options.snapshots.dir))
     }
 
     /// Checks all metadata and every shard, and repairs nothing.

@@ -4,14 +4,15 @@ use mendfs_stripe::format::Key;
 
 use crate::ops::{Op, one_in, pick};
 use crate::rig::{Mount, Rig};
-use crate::seeds;
 use crate::world::{Sabotage, Tally};
+use crate::{seeds, snapshot_restore};
 
 const STEPS: usize = 400;
 
 #[test]
 fn a_volume_matches_the_model() {
-    let events = ["remounts", "rebuilt indexes", "lost shards", "scattered files"];
+    let events =
+        ["remounts", "rebuilt indexes", "lost shards", "scattered files", "snapshots restored"];
     seeds::run("matches_the_model", (24, 1000), &events, run);
 }
 
@@ -30,6 +31,7 @@ fn run(seed: u64) -> Tally {
             26..40 => mount.pass(rig.rng.u64(..20)).unwrap(),
             40..60 => rig.start_read(&mount).unwrap(),
             60 if one_in(&mut rig.rng, 4) => scatter(&mut rig, &mount),
+            61..64 => snapshot_restore::at_random(&mut rig, &mount),
             _ => {
                 let op = rig.random_op();
                 rig.apply(&mount, &op).unwrap();
@@ -38,7 +40,21 @@ fn run(seed: u64) -> Tally {
     }
     let mount = remount(&mut rig, mount);
     rig.assert_mendable(&mount);
+    assert_snapshots_leave_nothing(&rig, &mount);
     rig.world.lock().tally.clone()
+}
+
+/// `fsck` objects to a row that is kept for no snapshot.
+fn assert_snapshots_leave_nothing(rig: &Rig, mount: &Mount) {
+    let model = rig.ledger.lock().model().clone();
+    for &ino in model.contents.keys().filter(|ino| ino.is_live()) {
+        rig.apply(mount, &Op::Truncate(ino, 0)).unwrap();
+    }
+    for name in model.snapshots().into_keys() {
+        rig.apply(mount, &Op::DeleteSnapshot(name)).unwrap();
+    }
+    rig.assert_mendable(mount);
+    assert_eq!(mount.volume.status().stripes, 0);
 }
 
 fn remount(rig: &mut Rig, mount: Mount) -> Mount {
@@ -78,7 +94,8 @@ fn lose_shards(rig: &mut Rig, mount: &Mount) {
 }
 
 fn scatter(rig: &mut Rig, mount: &Mount) {
-    let file = pick(&mut rig.rng, rig.ledger.lock().model().contents.keys().copied());
+    let files = rig.ledger.lock().model().contents.keys().copied().collect::<Vec<_>>();
+    let file = pick(&mut rig.rng, files.into_iter().filter(|ino| ino.is_live()));
     if let Some(ino) = file {
         rig.count("scattered files");
         rig.apply(mount, &Op::Scatter(ino)).unwrap();

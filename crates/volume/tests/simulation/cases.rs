@@ -14,7 +14,7 @@ pub fn rig(data: usize, parity: usize) -> Rig {
     Rig::new(0, geometry, data + parity, Sabotage::None)
 }
 
-fn write(rig: &mut Rig, mount: &Mount, ino: Ino, len: usize) {
+pub fn write(rig: &mut Rig, mount: &Mount, ino: Ino, len: usize) {
     let noise = Noise::new(&mut rig.rng, len);
     rig.apply(mount, &Op::Write { ino, offset: 0, noise }).unwrap();
 }

@@ -11,7 +11,10 @@ mod ops;
 mod process;
 mod restores;
 mod rig;
+mod schedule;
 mod seeds;
+mod snapshot_restore;
+mod snapshots;
 mod store;
 mod storm;
 mod upgrade;
@@ -35,6 +38,8 @@ fn a_volume_survives_the_storm() {
         "recoveries that lost unsynced changes",
         "recoveries with contents behind names",
         "reads by followers",
+        "snapshots recovered",
+        "snapshots restored",
         "backends added",
         "backends removed",
         "backends replaced",

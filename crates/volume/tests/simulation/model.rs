@@ -1,6 +1,7 @@
 //! What a volume should hold: a tree of plain maps and vectors.
 //!
-//! Written bytes are never zero, so the zeros of a file are exactly its holes.
+//! Written bytes are never zero, so the zeros of a file are exactly its holes. A snapshot is a
+//! copy of the nodes under their numbers in it, and while there is one, [`Ino::SNAPSHOTS`] is a node.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -40,9 +41,57 @@ impl Model {
         }
     }
 
+    /// The nodes of the snapshot that `ino` is in, or the live ones.
+    fn beside(&self, ino: Ino) -> impl Iterator<Item = (&Ino, &Arc<Node>)> {
+        let first = Ino(0).in_snapshot(ino.snapshot());
+        self.nodes.range(first..).take_while(move |(other, _)| other.snapshot() == ino.snapshot())
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = (&Ino, &Arc<Node>)> {
+        self.beside(Ino::ROOT)
+    }
+
+    /// Each with its root.
+    pub fn snapshots(&self) -> BTreeMap<String, Ino> {
+        let entries = self.nodes.get(&Ino::SNAPSHOTS).into_iter().flat_map(|dir| &dir.entries);
+        entries.map(|(name, root)| (String::from_utf8_lossy(name).into(), *root)).collect()
+    }
+
+    fn take_snapshot(&mut self, name: &str, root: Ino) -> Result<()> {
+        if self.snapshots().contains_key(name) {
+            return Err(Error::Refused(String::new()));
+        }
+        let (before, there) = (self.clone(), |ino: &Ino| ino.in_snapshot(root.snapshot()));
+        for (ino, node) in before.named().filter(|(ino, _)| ino.is_live()) {
+            let mut node = Node::clone(node);
+            node.entries.values_mut().for_each(|child| *child = there(child));
+            assert_eq!(self.nodes.insert(there(ino), Arc::new(node)), None);
+            self.contents.extend(before.contents.get(ino).map(|bytes| (there(ino), bytes.clone())));
+        }
+        if !self.nodes.contains_key(&Ino::SNAPSHOTS) {
+            self.insert(Ino::SNAPSHOTS, FileKind::Directory, 0o555);
+        }
+        self.point(&(Ino::SNAPSHOTS, name.into()), Some(root));
+        Ok(())
+    }
+
+    fn delete_snapshot(&mut self, name: &str) -> Result<()> {
+        let root = *self.snapshots().get(name).ok_or(Error::Refused(String::new()))?;
+        self.nodes.retain(|ino, _| ino.snapshot() != root.snapshot());
+        self.contents.retain(|ino, _| ino.snapshot() != root.snapshot());
+        self.point(&(Ino::SNAPSHOTS, name.into()), None);
+        if self.snapshots().is_empty() {
+            self.nodes.remove(&Ino::SNAPSHOTS);
+        }
+        Ok(())
+    }
+
     fn names(&self, ino: Ino) -> usize {
-        let entries = self.nodes.values().flat_map(|node| node.entries.values());
-        entries.filter(|other| **other == ino).count() + usize::from(ino == Ino::ROOT)
+        if ino.live() == Ino::ROOT {
+            return 1;
+        }
+        let entries = self.beside(ino).flat_map(|(_, node)| node.entries.values());
+        entries.filter(|other| **other == ino).count()
     }
 
     /// The nodes that outlive a mount.
@@ -126,7 +175,7 @@ impl Model {
     pub fn after(&self, op: &Op, made: Ino) -> Result<Self> {
         let mut next = self.clone();
         next.apply(op, made)?;
-        for ino in self.nodes.keys() {
+        for (ino, _) in self.live() {
             if next.names(*ino) == 0 && !next.holds.contains(ino) {
                 next.nodes.remove(ino);
                 next.contents.remove(ino);
@@ -194,6 +243,8 @@ impl Model {
             Op::Release(ino) => {
                 self.holds.swap_remove(self.holds.iter().position(|held| *held == ino).unwrap());
             }
+            Op::TakeSnapshot(ref name) => self.take_snapshot(name, made)?,
+            Op::DeleteSnapshot(ref name) => self.delete_snapshot(name)?,
         }
         Ok(())
     }
@@ -201,6 +252,7 @@ impl Model {
     /// The names and attributes that a volume has, with all files empty.
     pub fn outline(view: &View) -> Result<Self> {
         let (mut model, mut waiting) = (Self::default(), vec![Ino::ROOT]);
+        waiting.extend(view.entries(Ino::SNAPSHOTS, 0, 1)?.first().map(|_| Ino::SNAPSHOTS));
         while let Some(ino) = waiting.pop() {
             if model.nodes.contains_key(&ino) {
                 continue;

@@ -13,6 +13,7 @@ pub const TARGET: &[u8] = b"../elsewhere";
 pub const SCATTERED_BYTES: usize = 1100;
 const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"ab", b"\xff\xfe", &[b'n'; 255]];
 const MOST_OFFSET: usize = 400_000;
+const SNAPSHOTS: [&str; 3] = ["x", "y", "z"];
 
 /// A directory, and a name in it.
 pub type Name = (Ino, Vec<u8>);
@@ -54,6 +55,8 @@ pub enum Op {
     RemoveXattr(Ino, &'static str),
     Hold(Ino),
     Release(Ino),
+    TakeSnapshot(String),
+    DeleteSnapshot(String),
 }
 
 pub fn pick<T>(rng: &mut Rng, items: impl IntoIterator<Item = T>) -> Option<T> {
@@ -67,7 +70,7 @@ pub fn one_in(rng: &mut Rng, count: u32) -> bool {
 /// Nearly always of the given kind.
 fn node(rng: &mut Rng, model: &Model, kind: FileKind) -> Ino {
     let any = one_in(rng, 25);
-    let fitting = model.nodes.iter().filter(|(_, node)| any || node.kind == kind);
+    let fitting = model.live().filter(|(_, node)| any || node.kind == kind);
     pick(rng, fitting).map_or(Ino::ROOT, |(ino, _)| *ino)
 }
 
@@ -76,7 +79,7 @@ fn any_name(rng: &mut Rng, model: &Model) -> Name {
 }
 
 fn taken_name(rng: &mut Rng, model: &Model) -> Name {
-    let dirs = model.nodes.iter();
+    let dirs = model.live();
     let taken = dirs.flat_map(|(dir, node)| node.entries.keys().map(|name| (*dir, name.clone())));
     pick(rng, taken).filter(|_| !one_in(rng, 12)).unwrap_or_else(|| any_name(rng, model))
 }
@@ -100,11 +103,13 @@ pub fn offset(rng: &mut Rng, model: &Model, ino: Ino) -> usize {
 impl Op {
     pub fn random(rng: &mut Rng, model: &Model) -> Self {
         use FileKind::{Directory, Fifo, File, Symlink};
-        let (ino, any) = (node(rng, model, File), *pick(rng, model.nodes.keys()).unwrap());
+        let (ino, any) = (node(rng, model, File), *pick(rng, model.live()).unwrap().0);
         let (at, len) = (offset(rng, model, ino), length(rng));
         let xattr = rng.choice(["user.a", "user.b"]).unwrap();
         match rng.u8(..100) {
-            _ if model.contents.len() < 2 && rng.bool() => Self::Create(any_name(rng, model), File),
+            _ if model.contents.keys().filter(|ino| ino.is_live()).count() < 2 && rng.bool() => {
+                Self::Create(any_name(rng, model), File)
+            }
             0..14 => {
                 let kind = rng.choice([File, File, File, Directory, Directory, Symlink, Fifo]);
                 Self::Create(any_name(rng, model), kind.unwrap())
@@ -122,7 +127,9 @@ impl Op {
             49..56 => {
                 let to = node(rng, model, File);
                 let to_offset = offset(rng, model, to);
-                Self::Copy { from: ino, from_offset: at / 2, to, to_offset, len }
+                // It may be in a snapshot.
+                let from = pick(rng, model.contents.keys().copied()).filter(|_| rng.bool());
+                Self::Copy { from: from.unwrap_or(ino), from_offset: at / 2, to, to_offset, len }
             }
             56..58 => Self::SetMode(any, rng.u16(..0o2000)),
             58..62 => {
@@ -132,6 +139,11 @@ impl Op {
             62..64 => Self::RemoveXattr(any, xattr),
             64..67 => Self::Hold(any),
             67..71 if !model.holds.is_empty() => Self::Release(*pick(rng, &model.holds).unwrap()),
+            71..75 => Self::TakeSnapshot(rng.choice(SNAPSHOTS).unwrap().into()),
+            75..78 => {
+                let name = pick(rng, model.snapshots().into_keys());
+                Self::DeleteSnapshot(name.unwrap_or_default())
+            }
             _ => Self::Write { ino, offset: at, noise: Noise::new(rng, len) },
         }
     }
@@ -192,6 +204,10 @@ impl Op {
             }
             Self::Hold(ino) => volume.view(|view| view.attr(ino).map(|_| view.hold(ino)))?,
             Self::Release(ino) => volume.release(ino, 1),
+            Self::TakeSnapshot(ref name) => {
+                return volume.change(|tx| tx.take_snapshot(name)).await.map(Some);
+            }
+            Self::DeleteSnapshot(ref name) => volume.change(|tx| tx.delete_snapshot(name)).await?,
         }
         Ok(None)
     }

@@ -173,6 +173,9 @@ impl Rig {
 
     /// Checks what a new writer has found, and goes on from there.
     pub fn resume(&mut self, seen: Model) {
+        if !seen.snapshots().is_empty() {
+            self.count("snapshots recovered");
+        }
         let state = self.locate(&seen);
         let mut ledger = self.ledger.lock();
         note!("found state {state} of {}..={}", ledger.durable, ledger.now());
@@ -274,7 +277,7 @@ impl Rig {
         });
         let report = report.expect("upkeep failed on backends that are well");
         assert_eq!((report.problems, report.health), (Vec::new(), Health::Healthy));
-        assert_eq!(report.files as usize, self.ledger.lock().model().nodes.len(), "inodes");
+        assert_eq!(report.files as usize, self.ledger.lock().model().live().count(), "inodes");
         self.assert_current(mount);
 
         let world = self.world.lock();

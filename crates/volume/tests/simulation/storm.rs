@@ -14,7 +14,7 @@ use crate::ops::one_in;
 use crate::process::{Process, Stopped};
 use crate::rig::{Mount, Rig, excuse};
 use crate::world::{Deletions, Presence, Sabotage, Tally, Trace};
-use crate::{note, upgrade};
+use crate::{note, snapshot_restore, upgrade};
 
 const EPISODES: usize = 4;
 
@@ -308,6 +308,9 @@ impl Storm {
         }
         self.finish_change(&writer);
         self.rig.assert_mendable(&writer);
+        if one_in(&mut self.rig.rng, 3) {
+            snapshot_restore::at_random(&mut self.rig, &writer);
+        }
         if let Some(follower) = &self.follower {
             follower.fuse.set(None);
             follower.join().unwrap();

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use self::rewrite::Rewriter;
 use super::runner::{Job, Runner};
 use crate::health::HealthRecord;
-use crate::log::{Cut, Log, When};
+use crate::log::{Cut, Log, Need, When};
 use crate::options::Limits;
 use crate::reader::Reader;
 use crate::{Error, GcReport, Options, Result};
@@ -129,6 +129,18 @@ impl Collector {
         Ok(())
     }
 
+    /// Removes the rows that only deleted snapshots saw.
+    async fn sweep_snapshots(&self, effort: Effort) -> Result<()> {
+        let Some(mut sweep) = self.log.look(|now| Ok(now.sweep()))? else { return Ok(()) };
+        loop {
+            self.uncrowd(effort).await?;
+            if self.log.edit(Need::Metadata, |edit| edit.sweep_step(&mut sweep)).await? {
+                return Ok(());
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
     async fn collect(&self, effort: Effort) -> Result<GcReport> {
         let _turn = self.runner.stripe_turn().await;
         let _reclaiming = self.log.reclaiming();
@@ -175,6 +187,7 @@ impl Collector {
     ) -> Result<GcReport> {
         let mut report = GcReport::default();
         self.reap_orphans(effort).await?;
+        self.sweep_snapshots(effort).await?;
         if effort.asked {
             self.commit_for(effort, Cut::Sealed).await?;
         }

@@ -1,0 +1,68 @@
+//! The directory of snapshots, and what taking and restoring them asks of the kernel's caches.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use fuser::INodeNo;
+use futures::future::BoxFuture;
+use mendfs_volume::{KernelCache, Stale};
+use parking_lot::Mutex;
+
+use crate::adapter::Adapter;
+use crate::caller::Caller;
+
+/// The threads that are opening the handle of a directory in a snapshot.
+///
+/// To join it to the tree, the kernel asks for the parent of the directory of snapshots, and then looks for that directory
+/// in a listing of the root. So that one listing must have it.
+#[derive(Default)]
+pub(crate) struct Reconnecting(Mutex<Vec<Caller>>);
+
+impl Reconnecting {
+    pub fn note(&self, caller: Caller) {
+        self.take(caller);
+        // A thread that has no number here could not be known again.
+        self.0.lock().extend(caller.is_same_thread(caller).then_some(caller));
+    }
+
+    pub fn take(&self, caller: Caller) -> bool {
+        self.0.lock().extract_if(.., |other| other.is_same_thread(caller)).count() > 0
+    }
+}
+
+impl Adapter {
+    pub fn snapshots_dir(&self) -> &str {
+        &self.volume.options().snapshots.dir
+    }
+}
+
+impl KernelCache for Adapter {
+    /// Every `write` that has returned is in the volume. Stores through a mapping are not.
+    fn write_back(self: Arc<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            for ino in self.handles.mappable() {
+                self.expire_pages(ino, 0..i64::MAX as u64).await;
+            }
+        })
+    }
+
+    fn forget(self: Arc<Self>, stale: Stale) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            self.notify_and_wait(move |kernel| {
+                // Each fails if the kernel has nothing to forget.
+                for ino in stale.attributes {
+                    let _ = kernel.inval_inode(INodeNo(ino.0), -1, 0);
+                }
+                for (dir, name) in stale.names {
+                    let _ = kernel.inval_entry(INodeNo(dir.0), OsStr::from_bytes(&name));
+                }
+                for ino in stale.deleted {
+                    let _ = kernel.inval_inode(INodeNo(ino.0), 0, 0);
+                }
+                Ok(())
+            })
+            .await;
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! What `fsck` checks of the rows that are kept for snapshots.
+
+use mendfs_meta::Kept;
+use mendfs_meta::rows::{CookieRow, ExtentRow, Ino, InodeRow, NameRow, Row, UseRow, XattrRow};
+
+use crate::Result;
+use crate::log::{Log, Moment};
+use crate::tree::{FIRST_STRIPE, Use, range_of};
+
+/// Something that is wrong, and the files that cannot be read because of it.
+pub(crate) type Problem = (String, Vec<Ino>);
+
+pub(crate) async fn check_kept(log: &Log, mut report: impl FnMut(Problem)) -> Result<()> {
+    let (ino, mut scratch) = (Ino(0), Vec::new());
+    check_lives(log, InodeRow { ino }, &mut report).await?;
+    check_lives(log, NameRow { dir: ino, name: Vec::new() }, &mut report).await?;
+    check_lives(log, CookieRow { dir: ino, cookie: 0 }, &mut report).await?;
+    check_lives(log, XattrRow { ino, name: Vec::new() }, &mut report).await?;
+    check_lives(log, ExtentRow { ino, offset: 0 }, &mut report).await?;
+
+    log.scan(Kept::first(NameRow { dir: ino, name: Vec::new() }), |now, kept, link| {
+        let catalog = now.index().catalog();
+        let Some(newest) = catalog.seeing(link.born..kept.died).next_back() else { return Ok(()) };
+        let found = now.lookup(kept.row.dir.in_snapshot(newest.number()), &kept.row.name);
+        if !found.is_ok_and(|attr| attr.kind == link.value.kind && attr.links > 0) {
+            let (name, dir) = (String::from_utf8_lossy(&kept.row.name), kept.row.dir.0);
+            let snapshot = &catalog.snapshots()[&newest].name;
+            let entry = format!("the entry {name:?} of inode {dir}");
+            report((format!("{entry} is inconsistent in the snapshot {snapshot:?}"), Vec::new()));
+        }
+        Ok(())
+    })
+    .await?;
+
+    log.scan(Kept::first(ExtentRow { ino, offset: 0 }), |now, Kept { row, died }, extent| {
+        let used = Use::new(row, extent, Some(died));
+        let (stripe, ino, offset) = (used.extent.stripe, used.ino, used.offset);
+        let twin = now.index().get(&Kept { row: UseRow { stripe, ino, offset }, died })?;
+        let place = (used.extent.at, used.extent.len);
+        if !twin.is_some_and(|twin| twin.value == place && twin.born == used.born) {
+            report((format!("a kept extent of inode {} is inconsistent", ino.0), Vec::new()));
+        }
+        if !is_backed(now, used, &mut scratch)? {
+            let problem = format!("inode {} had bytes in stripe {stripe}, which lacks them", ino.0);
+            report((problem, now.files_with(used).collect()));
+        }
+        Ok(())
+    })
+    .await?;
+
+    let first = UseRow { stripe: FIRST_STRIPE.id, ino, offset: 0 };
+    log.scan(Kept::first(first), |now, Kept { row: UseRow { stripe, ino, offset }, died }, _| {
+        let extent = now.index().get(&Kept { row: ExtentRow { ino, offset }, died })?;
+        if extent.is_none_or(|extent| extent.value.stripe != stripe) {
+            report((format!("stripe {stripe} is kept for an extent that is gone"), Vec::new()));
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// Each version must be some snapshot's, unless a sweep is due.
+async fn check_lives<R: Row>(log: &Log, first: R, report: &mut impl FnMut(Problem)) -> Result<()> {
+    log.scan(Kept::first(first), |now, kept, version| {
+        let catalog = now.index().catalog();
+        if catalog.seeing(version.born..kept.died).next().is_none() && catalog.deleted().is_empty()
+        {
+            let key = kept.to_key();
+            report((format!("the row {} is kept for no snapshot", key.escape_ascii()), Vec::new()));
+        }
+        Ok(())
+    })
+    .await
+}
+
+fn is_backed(now: &Moment<'_>, used: Use, scratch: &mut Vec<u8>) -> Result<bool> {
+    let (stripe, range) = (used.extent.stripe, range_of(used.extent));
+    scratch.clear();
+    Ok(match now.stripe(stripe)? {
+        Some(record) => record.is_sound() && range.end <= record.len as usize,
+        None => now.copy_unstored(stripe, range, scratch).is_ok(),
+    })
+}

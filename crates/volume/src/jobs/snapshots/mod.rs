@@ -1,0 +1,323 @@
+//! Taking, deleting and restoring snapshots, one at a time and durably, and counting what they hold.
+
+mod check;
+mod schedule;
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use chrono::{DateTime, Datelike, Timelike};
+use futures::future::BoxFuture;
+use mendfs_meta::rows::{Generation, Ino, Snapshot, Time};
+use mendfs_stripe::StripeId;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub(super) use self::check::check_kept;
+use self::schedule::Scheduler;
+use super::runner::{Job, RETRY, Runner};
+use crate::log::{Cut, Log, Need, Version};
+use crate::tasks::Tasks;
+use crate::tree::{FIRST_STRIPE, Holdings, Stale, Tx, View};
+use crate::{Error, Options, Result, SnapshotInfo, SnapshotTotals};
+
+/// What Samba's `shadow_copy2` expects before the time.
+const PLAIN_PREFIX: &str = "@GMT-";
+const RESTORE_PREFIX: &str = "before-restore-";
+/// How many snapshots the status names.
+const LARGEST: usize = 3;
+/// The count of what snapshots hold rests this long for each extent that it had to look at.
+const REST_PER_EXTENT: Duration = Duration::from_micros(200);
+
+/// A cache of files that lies above the volume, as the kernel's does.
+pub trait KernelCache: Send + Sync {
+    /// Writes to the volume what only the cache has. A snapshot is about to be taken.
+    fn write_back(self: Arc<Self>) -> BoxFuture<'static, ()>;
+
+    /// Forgets what has changed behind its back.
+    fn forget(self: Arc<Self>, stale: Stale) -> BoxFuture<'static, ()>;
+}
+
+pub(crate) struct Snapshots {
+    log: Arc<Log>,
+    tasks: Tasks,
+    /// The name of [`Ino::SNAPSHOTS`] in the root.
+    dir: String,
+    turn: tokio::sync::Mutex<()>,
+    cache: Mutex<Option<Weak<dyn KernelCache>>>,
+    /// The last count, and the tree's version and kept extents before it.
+    counted: Mutex<(Holdings, Option<(Version, u64)>)>,
+    /// A restore has been left unfinished.
+    unfinished: Notify,
+}
+
+impl Snapshots {
+    pub(crate) fn start(
+        log: Arc<Log>,
+        tasks: Tasks,
+        runner: &Runner,
+        options: &Options,
+    ) -> Arc<Self> {
+        let this = Arc::new(Self {
+            log,
+            tasks,
+            dir: options.snapshots.dir.clone(),
+            turn: Default::default(),
+            cache: Mutex::default(),
+            counted: Mutex::default(),
+            unfinished: Notify::new(),
+        });
+        this.tasks.spawn(this.clone().finish_when_due());
+        runner.keep(Counter { snapshots: this.clone(), interval: options.gc_interval });
+        if let Some(scheduler) = Scheduler::new(this.clone(), &options.snapshots) {
+            runner.keep(scheduler);
+        }
+        this
+    }
+
+    pub(crate) fn set_cache(&self, cache: Weak<dyn KernelCache>) {
+        *self.cache.lock() = Some(cache);
+    }
+
+    fn cache(&self) -> Option<Arc<dyn KernelCache>> {
+        self.cache.lock().as_ref()?.upgrade()
+    }
+
+    /// Runs work in its turn, and to its end whatever becomes of the caller.
+    async fn alone<T: Send + 'static, F: Future<Output = Result<T>> + Send>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>) -> F + Send + 'static,
+    ) -> Result<T> {
+        let this = self.clone();
+        let work = async move {
+            let _turn = this.turn.lock().await;
+            this.log.require_writer()?;
+            work(this.clone()).await
+        };
+        self.tasks.spawn(work).await?
+    }
+
+    /// Returns its name.
+    pub(crate) async fn create(self: &Arc<Self>, name: Option<String>) -> Result<String> {
+        self.alone(async |this| {
+            this.write_back().await?;
+            this.take(name, 0).await
+        })
+        .await
+    }
+
+    async fn write_back(&self) -> Result<()> {
+        // It would wait for the restore, which would wait for its turn.
+        self.log.look(|now| now.require_no_restore())?;
+        if let Some(cache) = self.cache() {
+            cache.write_back().await;
+        }
+        Ok(())
+    }
+
+    async fn take(&self, name: Option<String>, periods: u8) -> Result<String> {
+        let take = |tx: &mut Tx| {
+            let created = Time::now();
+            let name = name.unwrap_or_else(|| free_name(tx, PLAIN_PREFIX, created));
+            tx.add_snapshot(Snapshot { name: name.clone(), created, periods }).map(|_| name)
+        };
+        let name = self.log.edit(Need::Metadata, |edit| take(edit)).await?;
+        let synced = self.log.sync().await;
+        if synced.is_err() {
+            // While it waited for data that does not fit, no deletion could be committed.
+            let _ = self.log.edit(Need::Nothing, |edit| edit.delete_snapshot(&name)).await;
+        }
+        self.announce(&name, Stale::default()).await;
+        synced.map(|()| name)
+    }
+
+    /// Tells the cache that a snapshot has come or gone, and of whatever else is `stale`.
+    async fn announce(&self, name: &str, mut stale: Stale) {
+        let Some(cache) = self.cache() else { return };
+        stale.names.push((Ino::SNAPSHOTS, name.into()));
+        stale.attributes.push(Ino::SNAPSHOTS);
+        if self.log.look(|now| Ok(now.index().catalog().snapshots().len() == 1)) == Ok(true) {
+            stale.names.push((Ino::ROOT, self.dir.clone().into()));
+        }
+        cache.forget(stale).await;
+    }
+
+    pub(crate) async fn delete(self: &Arc<Self>, name: String) -> Result<()> {
+        self.alone(async move |this| {
+            this.remove(&name).await?;
+            match this.log.sync().await {
+                Err(Error::NoSpace) => this.log.commit(Cut::Around).await,
+                result => result,
+            }
+        })
+        .await
+    }
+
+    async fn remove(&self, name: &str) -> Result<()> {
+        self.log.edit(Need::Nothing, |edit| edit.delete_snapshot(name)).await?;
+        self.announce(name, Stale::default()).await;
+        Ok(())
+    }
+
+    /// Returns the name of the snapshot that it took first.
+    pub(crate) async fn restore(self: &Arc<Self>, name: String, path: Vec<u8>) -> Result<String> {
+        self.alone(async move |this| {
+            this.finish().await?;
+            this.log.look(|now| now.admit_restore(&name, &path))?;
+            this.write_back().await?;
+            let result = this.begin_and_finish(&name, &path).await;
+            if result.is_err() && this.log.look(|now| Ok(now.is_restoring()))? {
+                this.unfinished.notify_one();
+                return result.map_err(|error| {
+                    Error::Unavailable(format!(
+                        "{error}; the restore has begun, and goes on as soon as it can"
+                    ))
+                });
+            }
+            result
+        })
+        .await
+    }
+
+    async fn begin_and_finish(&self, name: &str, path: &[u8]) -> Result<String> {
+        let begin = |tx: &mut Tx| {
+            let created = Time::now();
+            let present = free_name(tx, RESTORE_PREFIX, created);
+            let snapshot = Snapshot { name: present.clone(), created, periods: 0 };
+            tx.begin_restore(name, path, snapshot).map(|()| present)
+        };
+        let present = self.log.edit(Need::Metadata, |edit| begin(edit)).await?;
+        // From here on no data waits for room, so none can hold the restore up.
+        if let Err(error) = self.log.commit(Cut::Sealed).await {
+            self.log.edit(Need::Nothing, |edit| edit.abandon_restore()).await?;
+            self.remove(&present).await?;
+            return Err(error);
+        }
+        self.finish().await.map(|()| present)
+    }
+
+    /// Ends the restore that has begun, if one has.
+    async fn finish(&self) -> Result<()> {
+        let Some((mut walk, before, name)) = self.log.look(|now| Ok(now.restore_walk()))? else {
+            return Ok(());
+        };
+        let mut step = |tx: &mut Tx| match tx.restore_step(&mut walk) {
+            Ok(ended) => Ok(ended.then_some(Ok(()))),
+            // The rows are at fault. Trying for ever would keep every change out for ever.
+            Err(error) => tx.abandon_restore().map(|()| Some(Err(error))),
+        };
+        let ended = loop {
+            match self.log.edit(Need::Metadata, |edit| step(edit)).await? {
+                Some(ended) => break ended,
+                None => tokio::task::yield_now().await,
+            }
+        };
+        self.announce(&name, self.stale_since(before).await?).await;
+        self.log.sync().await?;
+        ended.map_err(|error| {
+            Error::Failed(format!(
+                "the restore stopped part way ({error}); {name:?} has all that was there before"
+            ))
+        })
+    }
+
+    async fn stale_since(&self, before: Generation) -> Result<Stale> {
+        let mut stale = Stale::default();
+        for ino in self.log.look(|now| Ok(now.held_inodes()))? {
+            self.log.look(|now| now.find_stale(ino, before, &mut stale))?;
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(stale)
+    }
+
+    /// Ends a restore that a crash or a failure has left.
+    pub(crate) async fn resume(&self) -> Result<()> {
+        let _turn = self.turn.lock().await;
+        self.finish().await
+    }
+
+    async fn finish_when_due(self: Arc<Self>) -> Result<()> {
+        self.log.until_writer().await;
+        loop {
+            match self.resume().await {
+                Ok(()) => self.unfinished.notified().await,
+                Err(error @ (Error::Closed | Error::Held(_))) => return Err(error),
+                Err(error) => {
+                    tracing::warn!(%error, "a restore has not ended, and will be tried again");
+                    tokio::time::sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    /// Brings the count of what the snapshots hold up to date.
+    pub(crate) async fn count(&self) -> Result<()> {
+        let state = self.log.look(|now| Ok((now.version(), now.index().totals().kept_extents)))?;
+        if self.counted.lock().1.as_ref() == Some(&state) {
+            return Ok(());
+        }
+        let (mut holdings, mut from) = (Holdings::default(), FIRST_STRIPE.id);
+        while let Some(id) = self.log.look(|now| now.count_holdings(from, &mut holdings))? {
+            from = StripeId { seq: id.seq.saturating_add(1), ..id };
+            tokio::task::coop::consume_budget().await;
+        }
+        *self.counted.lock() = (holdings, Some(state));
+        Ok(())
+    }
+
+    /// Oldest first, with the bytes of the last count.
+    pub(crate) fn list(&self) -> Result<Vec<SnapshotInfo>> {
+        let exclusive = self.counted.lock().0.exclusive_bytes.clone();
+        let describe = |(generation, snapshot): (&Generation, &Snapshot)| SnapshotInfo {
+            name: snapshot.name.clone(),
+            created: snapshot.created.secs.max(0) as u64,
+            exclusive_bytes: exclusive.get(generation).copied().unwrap_or(0),
+            kept_as: schedule::words(snapshot.periods),
+        };
+        self.log.look(|now| Ok(now.index().catalog().snapshots().iter().map(describe).collect()))
+    }
+
+    pub(crate) fn totals(&self) -> SnapshotTotals {
+        let mut all = self.list().unwrap_or_default();
+        all.sort_by_key(|snapshot| std::cmp::Reverse(snapshot.exclusive_bytes));
+        SnapshotTotals {
+            count: all.len() as u64,
+            held_bytes: if all.is_empty() { 0 } else { self.counted.lock().0.bytes },
+            largest: all.into_iter().take(LARGEST).map(|snapshot| snapshot.name).collect(),
+        }
+    }
+}
+
+/// Keeps the count that the status shows from growing old.
+struct Counter {
+    snapshots: Arc<Snapshots>,
+    interval: Duration,
+}
+
+impl Job for Counter {
+    const NAME: &str = "count of what snapshots hold";
+
+    async fn step(&mut self) -> Result<Option<Duration>> {
+        self.snapshots.count().await?;
+        let extents = self.snapshots.log.look(|now| Ok(now.index().totals().kept_extents))?;
+        Ok(Some(self.interval.max(REST_PER_EXTENT * extents.try_into().unwrap_or(u32::MAX))))
+    }
+
+    async fn woken(&mut self) {
+        std::future::pending().await
+    }
+}
+
+/// The prefix and a time in UTC: the first second from `time` on that no snapshot is named for.
+fn free_name(view: &View, prefix: &str, time: Time) -> String {
+    let mut time = DateTime::from_timestamp(time.secs, 0).unwrap_or_default();
+    loop {
+        let date = format!("{:04}.{:02}.{:02}", time.year(), time.month(), time.day());
+        let name =
+            format!("{prefix}{date}-{:02}.{:02}.{:02}", time.hour(), time.minute(), time.second());
+        if view.index().catalog().named(&name).is_none() {
+            return name;
+        }
+        time = DateTime::from_timestamp(time.timestamp() + 1, 0).unwrap_or_default();
+    }
+}

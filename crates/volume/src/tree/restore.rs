@@ -1,0 +1,402 @@
+//! Putting a path back as a snapshot has it.
+//!
+//! A restore may be far larger than a commit. So it begins with a row that says what it is to do,
+//! and ends by removing that row. In between it goes in steps, each of which leaves a valid tree;
+//! readers are shown the snapshot that it took first, and no other change is made. Its work is
+//! whatever still differs, so after a crash the next writer just starts it again.
+//!
+//! A file that differs is deleted, even if it is open, and a copy with a new inode takes its name.
+//! So no open file ever gives bytes of both. The copy shares the snapshot's extents.
+
+use std::collections::{BTreeSet, HashMap};
+
+use bytes::Bytes;
+use mendfs_meta::rows::{
+    FileKind, Generation, Ino, Inode, InodeRow, NameRow, Restore, RestoreRow, Snapshot, Time,
+};
+
+use super::namespace::FIRST_COOKIE;
+use super::versions::Rows;
+use super::{STEP_EXTENTS, Tx, View};
+use crate::{Error, Result};
+
+/// A step ends after this many tasks, or this much change.
+const STEP_TASKS: usize = 512;
+const STEP_BYTES: usize = 256 << 10;
+/// Names that are read from a directory at a time.
+const NAME_BATCH: usize = 64;
+
+/// What is left to do of a restore.
+pub(crate) struct Walk {
+    /// The next one is last.
+    tasks: Vec<Task>,
+    /// The copy of each file that has several names.
+    copies: HashMap<Ino, Ino>,
+}
+
+/// Each `source` is in the snapshot, and all other inodes are live.
+enum Task {
+    /// Follows the rest of the path, and makes the directories that are missing on the way.
+    Descend {
+        dir: Ino,
+        source: Ino,
+        path: Vec<Bytes>,
+    },
+    /// Restores the names of a directory from `from` on. With no source it empties it.
+    Entries {
+        dir: Ino,
+        source: Option<Ino>,
+        from: Vec<u8>,
+    },
+    Entry {
+        dir: Ino,
+        name: Vec<u8>,
+        source: Option<Ino>,
+    },
+    /// Of a directory, once its entries have stopped changing its times.
+    Attributes {
+        dir: Ino,
+        source: Ino,
+    },
+    Extents {
+        file: Ino,
+        source: Ino,
+        from: u64,
+    },
+    Delete(Ino),
+}
+
+/// What a cache of the live tree must forget after a restore.
+#[derive(Debug, Default)]
+pub struct Stale {
+    pub names: Vec<(Ino, Vec<u8>)>,
+    pub attributes: Vec<Ino>,
+    pub deleted: Vec<Ino>,
+}
+
+fn names_in(path: &[u8]) -> Result<Vec<Bytes>> {
+    let mut names = Vec::new();
+    for name in path.split(|byte| *byte == b'/') {
+        match name {
+            b"" | b"." => {}
+            b".." => _ = names.pop().ok_or(Error::Invalid("the path leads out of the volume"))?,
+            _ => names.push(Bytes::copy_from_slice(name)),
+        }
+    }
+    Ok(names)
+}
+
+fn shown(path: &[Bytes]) -> String {
+    format!("/{}", String::from_utf8_lossy(&path.join(&b'/')))
+}
+
+/// Up to a batch of the names in a directory, from `from` on.
+fn names(rows: Rows<'_>, dir: Ino, from: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let dir = dir.live();
+    let entries = rows.scan(NameRow { dir, name: from.to_vec() }, |row| row.dir == dir);
+    entries.take(NAME_BATCH).map(|entry| Ok(entry?.0.name)).collect()
+}
+
+impl View {
+    pub fn is_restoring(&self) -> bool {
+        self.index.catalog().restore().is_some()
+    }
+
+    pub(crate) fn require_no_restore(&self) -> Result<()> {
+        match self.is_restoring() {
+            true => Err(Error::Refused("a restore has not ended yet".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// All of the restore that has begun, if one has, and the snapshot that it took, with its name.
+    pub(crate) fn restore_walk(&self) -> Option<(Walk, Generation, String)> {
+        let Restore { source, before, path, .. } = self.index.catalog().restore()?.clone();
+        let source = Ino::ROOT.in_snapshot(source.number());
+        let tasks = vec![Task::Descend { dir: Ino::ROOT, source, path }];
+        let name = self.index.catalog().snapshots().get(&before).map(|it| it.name.clone());
+        Some((Walk { tasks, copies: HashMap::new() }, before, name.unwrap_or_default()))
+    }
+
+    /// Fails, and says why, unless this path of a snapshot can be restored.
+    pub(crate) fn admit_restore(&self, name: &str, path: &[u8]) -> Result<Vec<Bytes>> {
+        self.require_no_restore()?;
+        let (mut source, path) = (self.snapshot_root(name)?, names_in(path)?);
+        let mut dir = Some(Ino::ROOT);
+        for (depth, part) in path.iter().enumerate() {
+            let absent = || Error::Refused(format!("{name:?} has no {:?}", shown(&path)));
+            source = self.find(source, part)?.ok_or_else(absent)?.ino;
+            let live = dir.map(|dir| self.find(dir, part)).transpose()?.flatten();
+            if depth + 1 < path.len() && live.is_some_and(|live| live.kind != FileKind::Directory) {
+                return Err(Error::Refused(format!(
+                    "{:?} is not a directory; move it away, or restore it whole",
+                    shown(&path[..=depth])
+                )));
+            }
+            dir = live.map(|live| live.ino);
+        }
+        Ok(path)
+    }
+
+    /// The live inodes that someone holds.
+    pub(crate) fn held_inodes(&self) -> BTreeSet<Ino> {
+        self.holds.borrow().keys().copied().filter(|ino| ino.is_live()).chain([Ino::ROOT]).collect()
+    }
+
+    /// Adds how a live inode differs from what a snapshot has.
+    pub(crate) fn find_stale(&self, ino: Ino, since: Generation, into: &mut Stale) -> Result<()> {
+        let old_ino = ino.in_snapshot(since.number());
+        let old = self.rows(old_ino)?.get(InodeRow { ino })?;
+        let Some(new) = self.live().get(InodeRow { ino })? else {
+            into.deleted.push(ino);
+            return Ok(());
+        };
+        let Some(old) = old.filter(|old| *old != new) else { return Ok(()) };
+        into.attributes.push(ino);
+        if old.kind == FileKind::Directory {
+            let (before, now) = (self.rows(old_ino)?, self.live());
+            for (rows, others) in [(before, now), (now, before)] {
+                for entry in rows.scan(NameRow { dir: ino, name: vec![] }, |row| row.dir == ino) {
+                    let (row, link) = entry?;
+                    if others.get(row.clone())?.is_none_or(|other| other.ino != link.value.ino) {
+                        into.names.push((ino, row.name));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a live inode has all that a restore would give it, its entries apart.
+    fn is_as_in(&self, ino: Ino, source: Ino) -> Result<bool> {
+        let Some(live) = self.live().get(InodeRow { ino })? else { return Ok(false) };
+        let old = self.inode(source)?;
+        let fields = |it: &Inode| (it.mode, it.uid, it.gid, it.atime, it.mtime);
+        Ok(live.links > 0
+            && fields(&live) == fields(&old)
+            && (live.revision == old.revision || old.kind == FileKind::Directory)
+            && self.live().xattrs(ino)? == self.rows(source)?.xattrs(source.live())?)
+    }
+}
+
+impl Tx {
+    /// Takes the snapshot `present`, and begins to restore a path of the snapshot `name`.
+    pub(crate) fn begin_restore(
+        &mut self,
+        name: &str,
+        path: &[u8],
+        present: Snapshot,
+    ) -> Result<()> {
+        let (path, source) = (self.admit_restore(name, path)?, self.snapshot_named(name)?);
+        let (first_new, before) = (self.next_ino()?, self.add_snapshot(present)?);
+        Ok(self.index_mut().put(&RestoreRow {}, &Restore { source, before, first_new, path })?)
+    }
+
+    /// Leaves the tree as the steps so far have made it.
+    pub(crate) fn abandon_restore(&mut self) -> Result<()> {
+        Ok(self.index_mut().remove(&RestoreRow {})?)
+    }
+
+    /// Returns whether the restore has ended.
+    pub(crate) fn restore_step(&mut self, walk: &mut Walk) -> Result<bool> {
+        let enough = self.index.pending().memory_bytes() + STEP_BYTES;
+        for _ in 0..STEP_TASKS {
+            let Some(task) = walk.tasks.pop() else {
+                self.index_mut().remove(&RestoreRow {})?;
+                return Ok(true);
+            };
+            self.carry_out(task, walk)?;
+            if self.index.pending().memory_bytes() > enough {
+                break;
+            }
+        }
+        Ok(false)
+    }
+
+    fn carry_out(&mut self, task: Task, walk: &mut Walk) -> Result<()> {
+        match task {
+            Task::Descend { dir, source, path } => self.descend(dir, source, &path, walk)?,
+            Task::Entries { dir, source, from } => self.plan_entries(dir, source, &from, walk)?,
+            Task::Entry { dir, name, source } => self.restore_entry(dir, name, source, walk)?,
+            Task::Attributes { dir, source } => self.restore_attributes(dir, source)?,
+            Task::Extents { file, source, from } => {
+                let next = self.restore_extents(file, source, from)?;
+                walk.tasks.extend(next.map(|from| Task::Extents { file, source, from }));
+            }
+            Task::Delete(ino) => {
+                let ended = self.delete_step(ino)?;
+                walk.tasks.extend((!ended).then_some(Task::Delete(ino)));
+            }
+        }
+        Ok(())
+    }
+
+    fn descend(&mut self, dir: Ino, source: Ino, path: &[Bytes], walk: &mut Walk) -> Result<()> {
+        let Some((name, rest)) = path.split_first() else {
+            walk.enter(dir, source);
+            return Ok(());
+        };
+        let source = self.lookup(source, name)?.ino;
+        if rest.is_empty() {
+            walk.tasks.push(Task::Entry { dir, name: name.to_vec(), source: Some(source) });
+            return Ok(());
+        }
+        let dir = match self.live_entry(dir, name)? {
+            Some(link) => link.ino,
+            None => self.copy_inode(dir, name, source)?,
+        };
+        if self.index.catalog().restore().is_some_and(|restore| dir >= restore.first_new) {
+            walk.tasks.push(Task::Attributes { dir, source });
+        }
+        walk.tasks.push(Task::Descend { dir, source, path: rest.to_vec() });
+        Ok(())
+    }
+
+    fn plan_entries(
+        &self,
+        dir: Ino,
+        source: Option<Ino>,
+        from: &[u8],
+        walk: &mut Walk,
+    ) -> Result<()> {
+        let mut both = BTreeSet::from_iter(names(self.live(), dir, from)?);
+        if let Some(source) = source {
+            both.extend(names(self.rows(source)?, source, from)?);
+        }
+        // Beyond one batch, either side may have names that were not read.
+        if let Some(last) = both.iter().nth(NAME_BATCH - 1) {
+            walk.tasks.push(Task::Entries { dir, source, from: [last, &[0][..]].concat() });
+        }
+        for name in both.into_iter().take(NAME_BATCH).rev() {
+            let link = source.map(|source| self.find(source, &name)).transpose()?.flatten();
+            walk.tasks.push(Task::Entry { dir, name, source: link.map(|link| link.ino) });
+        }
+        Ok(())
+    }
+
+    fn restore_entry(
+        &mut self,
+        dir: Ino,
+        name: Vec<u8>,
+        source: Option<Ino>,
+        walk: &mut Walk,
+    ) -> Result<()> {
+        let old = source.map(|source| self.view.inode(source)).transpose()?;
+        let was_directory = old.as_ref().is_some_and(|old| old.kind == FileKind::Directory);
+        match (self.live_entry(dir, &name)?, source.zip(old)) {
+            (None, None) => {}
+            (None, Some((source, old))) => self.bring_back(dir, &name, source, &old, walk)?,
+            (Some(live), Some((source, _)))
+                if live.kind == FileKind::Directory && was_directory =>
+            {
+                walk.enter(live.ino, source);
+            }
+            (Some(live), Some((source, _)))
+                if live.ino == source.live() && self.is_as_in(live.ino, source)? => {}
+            (Some(live), _) => {
+                let is_clear = live.kind != FileKind::Directory
+                    || names(self.live(), live.ino, b"")?.is_empty();
+                if is_clear {
+                    self.set_entry(dir, &name, None)?;
+                    self.drop_link(live.ino)?;
+                }
+                walk.tasks.push(Task::Entry { dir, name, source });
+                walk.tasks.push(match is_clear {
+                    true => Task::Delete(live.ino),
+                    false => Task::Entries { dir: live.ino, source: None, from: Vec::new() },
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a name that is free what it stood for.
+    fn bring_back(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        source: Ino,
+        old: &Inode,
+        walk: &mut Walk,
+    ) -> Result<()> {
+        let had_other_names = old.kind != FileKind::Directory && old.links > 1;
+        let sibling = match walk.copies.get(&source) {
+            None if had_other_names && self.is_as_in(source.live(), source)? => Some(source.live()),
+            copy => copy.copied(),
+        };
+        if let Some(ino) = sibling {
+            let inode = self.inode(ino)?;
+            let links = inode.links.saturating_add(1);
+            self.save(ino, &Inode { links, ctime: Time::now(), ..inode })?;
+            return self.set_entry(dir, name, Some((ino, old.kind)));
+        }
+        let copy = self.copy_inode(dir, name, source)?;
+        walk.copies.extend(had_other_names.then_some((source, copy)));
+        if old.kind == FileKind::Directory {
+            walk.enter(copy, source);
+        } else if old.stored_bytes > 0 {
+            walk.tasks.push(Task::Extents { file: copy, source, from: 0 });
+        }
+        Ok(())
+    }
+
+    /// Makes an inode like `source`, with no entries and no extents yet.
+    fn copy_inode(&mut self, dir: Ino, name: &[u8], source: Ino) -> Result<Ino> {
+        let (old, ino) = (self.view.inode(source)?, self.take_ino()?);
+        let is_directory = old.kind == FileKind::Directory;
+        // The ctime is what tells a backup program that the file is not the one that it last saw.
+        let copy = Inode {
+            links: 1 + u32::from(is_directory),
+            stored_bytes: 0,
+            ctime: Time::now(),
+            revision: self.revision(),
+            parent: if is_directory { dir } else { Ino(0) },
+            next_cookie: FIRST_COOKIE,
+            ..old
+        };
+        self.save(ino, &copy)?;
+        self.restore_xattrs(ino, source)?;
+        self.set_entry(dir, name, Some((ino, copy.kind)))?;
+        Ok(ino)
+    }
+
+    /// Returns where to go on.
+    fn restore_extents(&mut self, file: Ino, source: Ino, from: u64) -> Result<Option<u64>> {
+        let mut inode = self.inode(file)?;
+        let extents = self.extents(source, from..inode.size, STEP_EXTENTS)?;
+        for &(offset, extent) in &extents {
+            self.map(file, offset, extent)?;
+            inode.stored_bytes = inode.stored_bytes.saturating_add(extent.len.into());
+        }
+        self.index_mut().note_published(file);
+        self.save(file, &inode)?;
+        Ok(extents.get(STEP_EXTENTS - 1).map(|(offset, last)| offset + u64::from(last.len)))
+    }
+
+    fn restore_attributes(&mut self, dir: Ino, source: Ino) -> Result<()> {
+        if self.is_as_in(dir, source)? {
+            return Ok(());
+        }
+        let Inode { mode, uid, gid, atime, mtime, .. } = self.view.inode(source)?;
+        let inode = Inode { mode, uid, gid, atime, mtime, ctime: Time::now(), ..self.inode(dir)? };
+        self.restore_xattrs(dir, source)?;
+        self.save(dir, &inode)
+    }
+
+    fn restore_xattrs(&mut self, ino: Ino, source: Ino) -> Result<()> {
+        let (mut live, old) = (self.live().xattrs(ino)?, self.rows(source)?.xattrs(source.live())?);
+        for (name, value) in old {
+            if live.remove(&name).as_ref() != Some(&value) {
+                self.store_xattr(ino, &name, Some(value.into()))?;
+            }
+        }
+        live.keys().try_for_each(|name| self.store_xattr(ino, name, None))
+    }
+}
+
+impl Walk {
+    fn enter(&mut self, dir: Ino, source: Ino) {
+        self.tasks.push(Task::Attributes { dir, source });
+        self.tasks.push(Task::Entries { dir, source: Some(source), from: Vec::new() });
+    }
+}

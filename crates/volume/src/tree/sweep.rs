@@ -1,0 +1,86 @@
+//! Removing the kept rows that no snapshot sees any more.
+//!
+//! One sweep looks at every kept row, however many snapshots were deleted. It needs no saved
+//! cursor: the notes of those deletions go last, so after a crash it runs again.
+
+use std::collections::BTreeSet;
+
+use mendfs_meta::rows::{
+    CookieRow, DeletedRow, ExtentRow, Generation, Ino, InodeRow, NameRow, Row, XattrRow,
+};
+use mendfs_meta::{Dated, Kept};
+
+use super::extents::Use;
+use super::{Tx, View};
+use crate::Result;
+
+/// Rows that one step looks at.
+const STEP_ROWS: usize = 1024;
+
+pub(crate) struct Sweep {
+    deleted: BTreeSet<Generation>,
+    // Where each kind goes on. Extents come first, since they hold the space.
+    extents: Option<Kept<ExtentRow>>,
+    inodes: Option<Kept<InodeRow>>,
+    names: Option<Kept<NameRow>>,
+    cookies: Option<Kept<CookieRow>>,
+    xattrs: Option<Kept<XattrRow>>,
+}
+
+impl View {
+    /// The sweep that is due, if one is.
+    pub(crate) fn sweep(&self) -> Option<Sweep> {
+        let (deleted, ino) = (self.index.catalog().deleted(), Ino(0));
+        (!deleted.is_empty()).then(|| Sweep {
+            deleted: deleted.clone(),
+            extents: Some(Kept::first(ExtentRow { ino, offset: 0 })),
+            inodes: Some(Kept::first(InodeRow { ino })),
+            names: Some(Kept::first(NameRow { dir: ino, name: Vec::new() })),
+            cookies: Some(Kept::first(CookieRow { dir: ino, cookie: 0 })),
+            xattrs: Some(Kept::first(XattrRow { ino, name: Vec::new() })),
+        })
+    }
+
+    /// The rows that no snapshot sees among some from `cursor` on, which it moves.
+    fn unseen<R: Row>(&self, cursor: &mut Option<Kept<R>>) -> Result<Vec<Version<R>>> {
+        let (Some(first), mut unseen) = (cursor.take(), Vec::new()) else { return Ok(Vec::new()) };
+        for (count, row) in self.index.scan(&first, |_| true).enumerate() {
+            let (kept, version) = row?;
+            if count == STEP_ROWS {
+                *cursor = Some(kept);
+                break;
+            }
+            if self.index.catalog().seeing(version.born..kept.died).next().is_none() {
+                unseen.push((kept, version));
+            }
+        }
+        Ok(unseen)
+    }
+}
+
+type Version<R> = (Kept<R>, Dated<<R as Row>::Value>);
+
+impl Tx {
+    /// Returns whether the sweep has ended.
+    pub(crate) fn sweep_step(&mut self, sweep: &mut Sweep) -> Result<bool> {
+        for (Kept { row, died }, extent) in self.unseen(&mut sweep.extents)? {
+            self.remove_use(Use::new(row, extent, Some(died)))?;
+        }
+        let ended = sweep.extents.is_none()
+            && self.sweep_kind(&mut sweep.inodes)?
+            && self.sweep_kind(&mut sweep.names)?
+            && self.sweep_kind(&mut sweep.cookies)?
+            && self.sweep_kind(&mut sweep.xattrs)?;
+        for &generation in sweep.deleted.iter().filter(|_| ended) {
+            self.index_mut().remove(&DeletedRow { generation })?;
+        }
+        Ok(ended)
+    }
+
+    fn sweep_kind(&mut self, cursor: &mut Option<Kept<impl Row>>) -> Result<bool> {
+        for (kept, _) in self.unseen(cursor)? {
+            self.index_mut().remove(&kept)?;
+        }
+        Ok(cursor.is_none())
+    }
+}
