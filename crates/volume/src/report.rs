@@ -249,6 +249,9 @@ pub struct FsckReport {
 pub struct GcReport {
     pub deleted_stripes: u64,
     pub rewritten_stripes: u64,
+    /// Of scattered files, copied into the order that they are read in.
+    #[serde(default)]
+    pub ordered_bytes: u64,
     /// Worth rewriting, but left for want of a backend or of room.
     #[serde(default)]
     pub deferred_stripes: u64,

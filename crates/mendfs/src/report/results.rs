@@ -79,13 +79,17 @@ fn verdict(health: Health, lost_files: &[String], invocation: &Invocation) -> St
 }
 
 pub fn gc(report: &GcReport) -> Vec<String> {
-    vec![format!(
+    let mut lines = vec![format!(
         "Freed {}: deleted {} and {}, rewrote {}.",
         bytes(report.freed_bytes),
         count(report.deleted_stripes, "stripe"),
         count(report.deleted_objects, "object"),
         count(report.rewritten_stripes, "stripe"),
-    )]
+    )];
+    if report.ordered_bytes > 0 {
+        lines.push(format!("Put {} of scattered files in order.", bytes(report.ordered_bytes)));
+    }
+    lines
 }
 
 pub fn inspection(file: &Inspection) -> Vec<String> {

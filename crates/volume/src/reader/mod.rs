@@ -24,7 +24,7 @@ use crate::tree::range_of;
 use crate::{CacheOptions, CacheStatus, Result};
 
 /// Extents this close together in a stripe are fetched with one request.
-const JOIN_BYTES: usize = 32 << 10;
+pub(crate) const JOIN_BYTES: usize = 32 << 10;
 /// Early fetches are not joined beyond this, so that the smallest budget has room for one.
 const MOST_JOINED_BYTES: usize = 4 << 20;
 
@@ -39,11 +39,11 @@ pub(crate) struct Reader {
 }
 
 /// Extents of one file that lie side by side in a stripe.
-struct Run {
+pub(crate) struct Run {
     /// The first of the file's bytes that it holds.
     offset: u64,
-    stripe: StripeId,
-    range: Range<usize>,
+    pub stripe: StripeId,
+    pub range: Range<usize>,
     /// The range less the gaps in it.
     wanted_bytes: usize,
 }
@@ -104,7 +104,7 @@ impl Reader {
 }
 
 /// Joins a file's extents into runs, in the order that a reader comes to them.
-fn runs(extents: &[(u64, Extent)]) -> Vec<Run> {
+pub(crate) fn runs(extents: &[(u64, Extent)]) -> Vec<Run> {
     let run = |&(offset, extent): &(u64, Extent)| {
         let range = range_of(extent);
         Run { offset, stripe: extent.stripe, wanted_bytes: range.len(), range }

@@ -5,6 +5,7 @@
 mod bucket;
 mod cache;
 mod large;
+mod order;
 mod small;
 
 use std::sync::Arc;

@@ -1,6 +1,9 @@
 //! The collector: which stripes to delete, and which to rewrite so that they can be.
 
+mod convoy;
 mod delete;
+mod order;
+mod quiet;
 mod rewrite;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +15,7 @@ use mendfs_meta::rows::Ino;
 use mendfs_stripe::{Pool, StripeId};
 use parking_lot::Mutex;
 
+use self::quiet::Watchlist;
 use self::rewrite::Rewriter;
 use super::runner::{Job, Runner};
 use crate::health::HealthRecord;
@@ -51,6 +55,7 @@ struct Memory {
     tiny: BTreeMap<StripeId, usize>,
     /// Worth rewriting, when there are backends and room for it.
     deferred: BTreeSet<StripeId>,
+    scattered: Watchlist,
 }
 
 pub(crate) struct Collector {
@@ -198,9 +203,20 @@ impl Collector {
         if all {
             ids.extend(self.log.stripe_ids().await?);
         }
-        let (dead, mut sparse) = self.weigh(ids, memory, effort).await?;
+        let (dead, mut sparse) = self.weigh(&ids, memory, effort).await?;
         let strays = if sweep { self.find_strays().await? } else { Vec::new() };
         self.delete(&dead, strays, effort, &mut report).await?;
+
+        report.ordered_bytes = self.put_in_order(&ids, &mut memory.scattered, effort).await?;
+        if report.ordered_bytes > 0 {
+            let thinned = self.log.take_thinned()?;
+            let (dead, thinner) = self.weigh(&thinned, memory, effort).await?;
+            self.delete(&dead, Vec::new(), effort, &mut report).await?;
+            sparse.retain(|(_, id)| !thinned.contains(id));
+            sparse.extend(thinner);
+            // Some of them were written meanwhile, and may hold scattered files.
+            memory.deferred.extend(thinned);
+        }
 
         if memory.tiny.len() >= effort.tiny_stripes {
             sparse
@@ -290,12 +306,12 @@ impl Collector {
     /// Sorts stripes into the dead, and the sparse with their live bytes. It remembers the tiny.
     async fn weigh(
         &self,
-        ids: BTreeSet<StripeId>,
+        ids: &BTreeSet<StripeId>,
         memory: &mut Memory,
         effort: Effort,
     ) -> Result<(Vec<StripeId>, Vec<(usize, StripeId)>)> {
         let (mut dead, mut sparse) = (Vec::new(), Vec::new());
-        for id in ids {
+        for &id in ids {
             memory.tiny.remove(&id);
             let weights = self.log.look(|now| {
                 let Some(stripe) = now.stripe(id)? else { return Ok(None) };
