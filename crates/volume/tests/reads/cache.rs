@@ -85,7 +85,8 @@ async fn damage_of_any_kind_costs_one_more_fetch() {
     let (far, dir) = Far::with_cache(None, 64 * MIB).await;
     let file = far.store(1, 3 * MIB).await;
     let cold = far.cost_of(&file).await;
-    let spoilers: [fn(&mut Vec<u8>, &[u8]); 5] = [
+    type Spoiler = fn(&mut Vec<u8>, &[u8]);
+    let spoilers: [Spoiler; 5] = [
         |bytes, _| bytes.iter_mut().step_by(100_000).for_each(|byte| *byte ^= 1),
         |bytes, _| bytes.truncate(bytes.len() / 2),
         |bytes, _| bytes.fill(0),
