@@ -9,7 +9,7 @@ use mendfs_volume::{
 };
 
 use crate::section::{Section, Source};
-use crate::{Backend, Error, distinct, paths, text, units};
+use crate::{Backend, Error, KeySource, distinct, key, paths, text, units};
 
 const MIB: u64 = 1 << 20;
 
@@ -25,6 +25,8 @@ pub struct Config {
     code_keys: Vec<&'static str>,
     /// For opening the volume.
     pub options: Options,
+    /// Where the key comes from, if the volume is encrypted.
+    pub key: KeySource,
     /// Where to serve metrics, if at all.
     pub metrics_listen: Option<SocketAddr>,
     /// A shell command for a mount to run at each change of health.
@@ -82,6 +84,8 @@ impl Config {
             ["data", "parity", "kind"].into_iter().filter(|key| code.has(key)).collect();
         let mut options = options(&root, Options::new(state_dir))?;
         options.cache = cache(&root, base, &options.state_dir)?;
+        let (key, encryption) = key::parse(&root.table("encryption")?, base)?;
+        options.encryption = root.has("encryption").then_some(encryption);
         let metrics_listen = root.table("metrics")?.get("listen", units::listen_address)?.flatten();
         let notify_command = root.table("notify")?.get("command", units::command)?.flatten();
         let backends = backends(&root, base)?;
@@ -99,6 +103,7 @@ impl Config {
             geometry,
             code_keys,
             options,
+            key,
             metrics_listen,
             notify_command,
             backends,
@@ -123,6 +128,9 @@ fn options(root: &Section, mut options: Options) -> Result<Options, Error> {
     })?;
     root.set("commit_interval", &mut options.commit_interval, units::duration)?;
     root.set("follow_interval", &mut options.follow_interval, units::duration)?;
+    root.set("compression", &mut options.compression, |text| {
+        units::choice(text, &[("off", false), ("zstd", true)])
+    })?;
 
     let scrub = root.table("scrub")?;
     scrub.set("interval", &mut options.scrub_interval, units::interval)?;

@@ -95,6 +95,19 @@ impl Draft {
         }
     }
 
+    /// Says that the volume is encrypted and, where they are given, its id and its key file.
+    pub fn set_encryption(&mut self, volume: Option<&str>, key_file: Option<&str>) {
+        let table = self.document.entry("encryption").or_insert(toml_edit::table());
+        let Some(table) = table.as_table_like_mut() else { return };
+        if let Some(volume) = volume {
+            put(table, "volume", volume);
+        }
+        if let Some(key_file) = key_file {
+            table.remove("key_command");
+            put(table, "key_file", key_file);
+        }
+    }
+
     /// Drops a backend, if it is there.
     pub fn remove_backend(&mut self, name: &str) {
         self.edit_backends(|tables| tables.retain(|table| !is_named(table, name)));

@@ -2,12 +2,14 @@
 //!
 //! Leaving them in the FUSE thread's buffer would stop reads too, and any number of programs may be writing at once.
 //! So a fixed amount waits in memory, and the rest in unnamed files.
+//! Those are encrypted under a key that ends with the process, as their blocks stay on the disk.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use mendfs_volume::ScratchKey;
 use rustix::fs::{Mode, OFlags};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -24,7 +26,13 @@ pub(crate) struct Parking {
 pub(crate) enum Parked {
     /// With the permits taken for it.
     Memory(Vec<u8>, u32),
-    Spilled(File, usize),
+    Spilled(Box<Spill>),
+}
+
+pub(crate) struct Spill {
+    file: File,
+    len: usize,
+    key: ScratchKey,
 }
 
 /// Bytes back in memory, which count against the budget until dropped.
@@ -54,7 +62,7 @@ impl Parking {
         }
         if data.len() > SMALL_BYTES {
             match self.spill(data) {
-                Ok(file) => return Parked::Spilled(file, data.len()),
+                Ok(spill) => return Parked::Spilled(Box::new(spill)),
                 Err(error) => tracing::debug!(%error, "a write waits in memory, beyond the budget"),
             }
         }
@@ -64,11 +72,12 @@ impl Parking {
     pub async fn fetch(&self, parked: Parked) -> io::Result<Fetched<'_>> {
         match parked {
             Parked::Memory(bytes, permits) => Ok(Fetched { bytes, parking: self, permits }),
-            Parked::Spilled(file, len) => {
-                let permits = self.permits(len);
+            Parked::Spilled(spill) => {
+                let permits = self.permits(spill.len);
                 self.room.acquire_many(permits).await.map_err(io::Error::other)?.forget();
-                let mut fetched = Fetched { bytes: vec![0; len], parking: self, permits };
-                file.read_exact_at(&mut fetched.bytes, 0)?;
+                let mut fetched = Fetched { bytes: vec![0; spill.len], parking: self, permits };
+                spill.file.read_exact_at(&mut fetched.bytes, 0)?;
+                fetched.bytes = spill.key.decrypt(&fetched.bytes)?;
                 Ok(fetched)
             }
         }
@@ -78,12 +87,14 @@ impl Parking {
         len.min(self.room_bytes as usize) as u32
     }
 
-    fn spill(&self, data: &[u8]) -> io::Result<File> {
+    fn spill(&self, data: &[u8]) -> io::Result<Spill> {
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
         let mut file =
             File::from(rustix::fs::open(&self.spill_dir, flags, Mode::RUSR | Mode::WUSR)?);
-        file.write_all(data)?;
-        Ok(file)
+        let key = ScratchKey::generate()?;
+        let stored = key.encrypt(data)?;
+        file.write_all(&stored)?;
+        Ok(Spill { file, len: stored.len(), key })
     }
 }
 
@@ -98,6 +109,10 @@ mod tests {
         let parking = Parking::new(150_000, std::env::temp_dir());
         let (first, second) = (parking.park(&[1; 100_000]), parking.park(&[2; 100_000]));
         assert!(matches!((&first, &second), (Parked::Memory(..), Parked::Spilled(..))));
+
+        let (Parked::Spilled(spill), mut on_disk) = (&second, [0; 1000]) else { unreachable!() };
+        spill.file.read_exact_at(&mut on_disk, 0).unwrap();
+        assert!(!on_disk.windows(8).any(|run| run == [2; 8]));
 
         let first = parking.fetch(first).await.unwrap();
         let mut second = Box::pin(parking.fetch(second));

@@ -144,6 +144,9 @@ pub enum Verb {
         /// The history's last record, as the refused mount names it
         record: String,
     },
+    /// List, add and remove the keys of an encrypted volume
+    #[command(subcommand)]
+    Key(KeyVerb),
     /// Check FUSE, the config and each backend, and name the cause of what fails
     Doctor {
         #[command(flatten)]
@@ -199,6 +202,38 @@ pub enum SnapshotVerb {
     },
 }
 
+#[derive(Subcommand)]
+pub enum KeyVerb {
+    /// Show the keys that open the volume
+    List {
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Let one more passphrase or key file open the volume
+    Add {
+        /// The file that holds the new key [default: ask for a passphrase]
+        #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
+        new_key_file: Option<PathBuf>,
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        claim: Claim,
+    },
+    /// Stop a key from opening the volume
+    Remove {
+        /// The key's id, as `key list` shows it
+        id: String,
+        #[command(flatten)]
+        within: Within,
+        #[command(flatten)]
+        claim: Claim,
+    },
+}
+
 #[derive(Args, Default)]
 pub struct Init {
     /// Data shards in a stripe [default: 4, or the config's]
@@ -211,6 +246,12 @@ pub struct Init {
     /// requests [default: base, or the config's]
     #[arg(long, value_name = "base|layered", value_parser = parse_kind)]
     pub code: Option<Kind>,
+    /// Encrypt the volume, and print a recovery key. This cannot be switched on later
+    #[arg(long)]
+    pub encrypt: bool,
+    /// The file that holds the key [default: the config's, $MENDFS_PASSPHRASE, or ask]
+    #[arg(long, value_name = "PATH", requires = "encrypt", value_hint = ValueHint::FilePath)]
+    pub key_file: Option<PathBuf>,
     #[command(flatten)]
     pub s3: S3,
     /// Folders or s3://BUCKET/PREFIX, at least K+R. They are written to a new config; without
@@ -225,6 +266,9 @@ fn parse_kind(text: &str) -> Result<Kind, String> {
 
 #[derive(Args)]
 pub struct Import {
+    /// The key file of an encrypted volume, to be checked and named in the config
+    #[arg(long, value_name = "PATH", value_hint = ValueHint::FilePath)]
+    pub key_file: Option<PathBuf>,
     #[command(flatten)]
     pub s3: S3,
     /// The volume's folders or s3://BUCKET/PREFIX: all that there are, and at least K

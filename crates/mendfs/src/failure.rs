@@ -39,11 +39,14 @@ pub struct Failure {
     pub message: String,
     /// No backend has a label, which is no fault before `init`.
     pub no_volume: bool,
+    /// The volume is encrypted, and no key was at hand.
+    #[serde(default)]
+    pub locked: bool,
 }
 
 impl Failure {
     pub fn new(message: impl Display) -> Self {
-        Self { exit: Exit::Failed, message: message.to_string(), no_volume: false }
+        Self { exit: Exit::Failed, message: message.to_string(), no_volume: false, locked: false }
     }
 
     pub fn usage(message: impl Display) -> Self {
@@ -54,7 +57,7 @@ impl Failure {
 impl From<mendfs_volume::Error> for Failure {
     fn from(error: mendfs_volume::Error) -> Self {
         match error {
-            mendfs_volume::Error::Refused(_) => Self::usage(error),
+            mendfs_volume::Error::Refused(_) | mendfs_volume::Error::WrongKey => Self::usage(error),
             mendfs_volume::Error::NoVolume(_) => Self { no_volume: true, ..Self::new(error) },
             _ => Self::new(error),
         }

@@ -17,6 +17,7 @@ mod signals;
 mod systemd;
 mod target;
 mod terminal;
+mod unlock;
 mod verbs;
 
 use std::process::ExitCode;

@@ -125,6 +125,7 @@ impl Hook {
             .args(["-c", "--", &self.line])
             .current_dir(if self.folder.is_dir() { &self.folder } else { Path::new("/") })
             .env_remove("NOTIFY_SOCKET")
+            .env_remove(mendfs_config::PASSPHRASE_VARIABLE)
             .process_group(0)
             .stdin(input)
             .stdout(Stdio::null())

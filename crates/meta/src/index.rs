@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, ExtentRow, Generation, Ino, InodeRow, Row, SnapshotRow, StripeRow};
 use crate::table::{self, Entry, Table};
-use crate::{Anchor, Catalog, Changes, Dated, Error, Kept, Result, StateDir};
+use crate::{Anchor, Catalog, Changes, Dated, Digest, Error, Kept, Result, StateDir};
 
 /// The state directory's note that an index was closed in good order.
 const CLOSED: &str = "index-closed";
@@ -23,6 +23,8 @@ pub struct Totals {
     pub inodes: u64,
     pub stripes: u64,
     pub data_bytes: u64,
+    /// The same after compression.
+    pub compressed_bytes: u64,
     pub usage: Usage,
     /// How many shards belong in each slot.
     pub shards: BTreeMap<Slot, u64>,
@@ -34,7 +36,7 @@ pub struct Totals {
 #[derive(Serialize, Deserialize)]
 struct Closed {
     folder: String,
-    digest: u64,
+    digest: Digest,
     position: Anchor,
     totals: Totals,
 }
@@ -64,7 +66,7 @@ impl Index {
     pub fn empty(state: &StateDir, cache_bytes: usize) -> Result<Self> {
         let folder = state.indexes().join(uuid::Uuid::new_v4().simple().to_string());
         let scratch = Scratch(Some(folder.clone()));
-        let table = Table::create(&folder, cache_bytes).map_err(|error| {
+        let table = Table::create(&folder, cache_bytes, state.keys()).map_err(|error| {
             Error::Local(format!("cannot make an index in {}: {error}", folder.display()))
         })?;
         Ok(Self::new(table, scratch, Totals::default()))
@@ -91,7 +93,7 @@ impl Index {
     /// The index that [`Index::close`] left and the record that it stands at, if it is untouched.
     /// All other indexes in the state directory are deleted.
     pub fn reopen(state: &StateDir, cache_bytes: usize) -> Option<(Self, Anchor)> {
-        let closed = state.load::<Closed>(CLOSED).filter(|closed| {
+        let closed = state.load_private::<Closed>(CLOSED).filter(|closed| {
             let digest = table::digest(&state.indexes().join(&closed.folder));
             digest.is_ok_and(|digest| digest == closed.digest)
         });
@@ -104,7 +106,7 @@ impl Index {
         let Closed { folder, position, totals, .. } = closed?;
         let folder = state.indexes().join(folder);
         let scratch = Scratch(Some(folder.clone()));
-        let table = Table::reopen(&folder, cache_bytes).ok()?;
+        let table = Table::reopen(&folder, cache_bytes, state.keys()).ok()?;
         Some((Self::new(table, scratch, totals).load_catalog()?, position))
     }
 
@@ -120,7 +122,7 @@ impl Index {
         let Some(path) = scratch.0.take() else { return Ok(()) };
         let digest = table::digest(&path).map_err(failed)?;
         let folder = path.file_name().unwrap_or_default().to_string_lossy().into();
-        state.save(CLOSED, &Closed { folder, digest, position, totals })
+        state.save_private(CLOSED, &Closed { folder, digest, position, totals })
     }
 
     /// Fails if anything has failed before.
@@ -261,6 +263,7 @@ impl Index {
         {
             add(&mut self.totals.stripes, 1);
             add(&mut self.totals.data_bytes, stripe.len.into());
+            add(&mut self.totals.compressed_bytes, stripe.compressed_len() as u64);
             for slot in &stripe.slots {
                 add(self.totals.usage.entry(*slot).or_default(), stripe.shard_bytes());
                 add(self.totals.shards.entry(*slot).or_default(), 1);

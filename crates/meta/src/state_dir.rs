@@ -1,14 +1,19 @@
 //! The local folder of one process: a lock, the writer's identity, indexes and small notes.
 //!
 //! Nothing in it is needed to read the volume. What is lost or corrupt is made anew.
+//!
+//! The index of an encrypted volume is encrypted, and so are its private notes. Other notes are
+//! shared with processes that have no key, so they must hold nothing about any file.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use mendfs_stripe::VolumeId;
+use mendfs_stripe::crypto::{Keys, Purpose};
 use mendfs_stripe::format::{VERSION, envelope};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -26,6 +31,7 @@ pub struct StateDir {
     path: PathBuf,
     volume: VolumeId,
     lock: File,
+    keys: Option<Arc<Keys>>,
 }
 
 impl Drop for StateDir {
@@ -65,12 +71,34 @@ impl StateDir {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             let file = File::options().create(true).append(true).open(path.join("lock"))?;
             match file.try_lock() {
-                Ok(()) => Ok(Some(Self { path: path.to_owned(), volume, lock: file })),
+                Ok(()) => Ok(Some(Self { path: path.to_owned(), volume, lock: file, keys: None })),
                 Err(TryLockError::WouldBlock) => Ok(None),
                 Err(TryLockError::Error(error)) => Err(error),
             }
         };
         lock().map_err(|error| unusable(path, &error))
+    }
+
+    /// Encrypts the index and the private notes, and believes no others.
+    #[must_use]
+    pub fn with_keys(mut self, keys: Option<Arc<Keys>>) -> Self {
+        self.keys = keys;
+        self
+    }
+
+    pub(crate) fn keys(&self) -> Option<Arc<Keys>> {
+        self.keys.clone()
+    }
+
+    pub(crate) fn load_private<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        let Some(keys) = &self.keys else { return self.load(name) };
+        let plain = keys.decrypt(Purpose::Local, name, &self.load::<Vec<u8>>(name)?);
+        postcard::from_bytes(&plain.ok()?).ok()
+    }
+
+    pub(crate) fn save_private(&self, name: &str, note: &impl Serialize) -> Result<()> {
+        let Some(keys) = &self.keys else { return self.save(name, note) };
+        self.save(name, &keys.encrypt(Purpose::Local, name, &rows::encode(note))?)
     }
 
     pub(crate) fn indexes(&self) -> PathBuf {

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mendfs_config::Config;
-use mendfs_volume::{Access, Error, Geometry, Kind, Location, Options, Volume};
+use mendfs_config::{Config, KeySource, read_key_file};
+use mendfs_volume::{Access, Error, Geometry, KeyKind, Kind, Location, Options, Secret, Volume};
 use object_store::{ObjectStore, Result};
 
 use crate::MendStore;
@@ -20,6 +20,15 @@ pub struct Builder {
     folders: Vec<PathBuf>,
     geometry: Option<Geometry>,
     options: Options,
+    key: Key,
+}
+
+/// Where the key of an encrypted volume comes from. It is fetched only when the volume is opened.
+#[derive(Clone, Debug)]
+enum Key {
+    Config(KeySource),
+    File(PathBuf),
+    Given(Result<Secret, Error>),
 }
 
 impl Builder {
@@ -38,6 +47,7 @@ impl Builder {
                 .collect(),
             geometry: Some(config.geometry),
             options: config.options,
+            key: Key::Config(config.key),
         })
     }
 
@@ -52,7 +62,13 @@ impl Builder {
             .zip(1..)
             .map(|(store, number)| location(format!("backend{number}"), store));
         let options = Options::new(state_dir.into());
-        Self { locations: locations.collect(), folders: Vec::new(), geometry: None, options }
+        Self {
+            locations: locations.collect(),
+            folders: Vec::new(),
+            geometry: None,
+            options,
+            key: Key::Config(KeySource::default()),
+        }
     }
 
     /// The code of a new volume: 4+2 `base` unless the config says otherwise. An existing volume keeps its own.
@@ -85,6 +101,27 @@ impl Builder {
         self
     }
 
+    /// Compresses what is written from now on. It is off by default, and may be switched at any time.
+    pub fn with_compression(mut self, on: bool) -> Self {
+        self.options.compression = on;
+        self
+    }
+
+    /// A passphrase, a recovery key or the contents of a key file. A new volume is encrypted with it, and an existing
+    /// one is refused unless it is encrypted and this opens it.
+    pub fn with_key(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.key = Key::Given(Secret::new(KeyKind::Passphrase, key.as_ref()).map_err(Error::from));
+        self.options.encryption.get_or_insert_default();
+        self
+    }
+
+    /// As [`Builder::with_key`], with the key in a file.
+    pub fn with_key_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.key = Key::File(path.into());
+        self.options.encryption.get_or_insert_default();
+        self
+    }
+
     /// Takes the volume from a writer that has another state directory and did not close it.
     pub fn with_force(mut self, force: bool) -> Self {
         self.options.force = force;
@@ -92,7 +129,15 @@ impl Builder {
     }
 
     /// Makes a new volume and opens it as its writer. Fails if a backend belongs to a volume.
-    pub async fn create(self) -> Result<MendStore> {
+    ///
+    /// An encrypted one has only the key that was given. `mendfs key add` gives it more.
+    pub async fn create(mut self) -> Result<MendStore> {
+        self.fetch_key().await.map_err(generic)?;
+        if let Some(volume) = self.options.encryption.as_ref().and_then(|it| it.volume.as_ref()) {
+            return Err(generic(format!(
+                "the config is that of the encrypted volume {volume}; to make another, take `volume` out of it"
+            )));
+        }
         let geometry =
             self.geometry.map_or_else(|| Geometry::new(4, 2, Kind::Base), Ok).map_err(generic)?;
         for folder in &self.folders {
@@ -101,7 +146,14 @@ impl Builder {
                 generic(format!("cannot create the backend {folder:?}: {error}"))
             })?;
         }
-        Volume::create(&self.locations, geometry).await.map_err(generic)?;
+        let created = match &self.options.encryption {
+            None => Volume::create(&self.locations, geometry).await,
+            Some(encryption) => {
+                let first = encryption.secrets.iter().take(1).cloned().collect();
+                Volume::create_encrypted(&self.locations, geometry, first).await.map(drop)
+            }
+        };
+        created.map_err(generic)?;
         self.open().await
     }
 
@@ -112,7 +164,8 @@ impl Builder {
     }
 
     /// Opens the volume as its writer, and first creates it if no backend belongs to one.
-    pub async fn open_or_create(self) -> Result<MendStore> {
+    pub async fn open_or_create(mut self) -> Result<MendStore> {
+        self.fetch_key().await.map_err(generic)?;
         match self.clone().start(Access::Write).await {
             Err(Error::NoVolume(_)) => self.create().await,
             opened => opened.map_err(generic),
@@ -125,8 +178,22 @@ impl Builder {
     }
 
     async fn start(mut self, access: Access) -> Result<MendStore, Error> {
+        self.fetch_key().await?;
         self.options.access = access;
         Volume::open(self.locations, self.options).await.map(MendStore::new)
+    }
+
+    async fn fetch_key(&mut self) -> Result<(), Error> {
+        let lacking = self.options.encryption.as_mut().filter(|it| it.secrets.is_empty());
+        let (Some(encryption), key) = (lacking, self.key.clone()) else { return Ok(()) };
+        let refused = |error: mendfs_config::Error| Error::Refused(error.to_string());
+        let fetch = move || match key {
+            Key::Config(source) => source.secrets().map_err(refused),
+            Key::File(path) => read_key_file(&path).map(|secret| vec![secret]).map_err(refused),
+            Key::Given(secret) => secret.map(|secret| vec![secret]),
+        };
+        encryption.secrets = tokio::task::spawn_blocking(fetch).await??;
+        Ok(())
     }
 }
 

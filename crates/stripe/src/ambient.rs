@@ -44,6 +44,12 @@ pub fn random() -> u64 {
     })
 }
 
+pub(crate) fn fill(bytes: &mut [u8]) {
+    for part in bytes.chunks_mut(size_of::<u64>()) {
+        part.copy_from_slice(&random().to_le_bytes()[..part.len()]);
+    }
+}
+
 pub fn random_id() -> [u8; 16] {
     (u128::from(random()) << 64 | u128::from(random())).to_be_bytes()
 }

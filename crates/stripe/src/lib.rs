@@ -3,6 +3,7 @@
 //! This crate is internal to mendfs: its API may change in any release.
 //!
 //! - [`format`] is what a backend stores: keys, labels, and shards of checksummed blocks.
+//! - [`crypto`] is the keys of an encrypted volume.
 //! - A [`Backend`] is one labelled store, with its health and deadlines.
 //! - The [`Pool`] knows which backend is which, and puts, reads and rebuilds a [`Stripe`].
 
@@ -11,6 +12,7 @@ mod backend;
 mod bell;
 mod buffer;
 mod cache;
+pub mod crypto;
 mod error;
 pub mod format;
 mod ids;

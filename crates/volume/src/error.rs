@@ -44,6 +44,10 @@ pub enum Error {
     /// Another writer or process has the volume.
     #[error("{0}")]
     Held(String),
+    #[error("the volume is encrypted, and no key was given")]
+    Locked,
+    #[error("the key is wrong: it is not one of this volume's keys, or it has been removed")]
+    WrongKey,
     /// No backend has a label.
     #[error("{0}")]
     NoVolume(String),
@@ -67,6 +71,7 @@ impl Error {
             Self::TooManyLinks => Errno::MLINK,
             Self::NotPermitted => Errno::PERM,
             Self::Invalid(_) | Self::Refused(_) => Errno::INVAL,
+            Self::Locked | Self::WrongKey => Errno::ACCESS,
             Self::NoSpace => Errno::NOSPC,
             Self::ReadOnly(_) => Errno::ROFS,
             Self::Closed

@@ -47,12 +47,13 @@ pub use jobs::KernelCache;
 pub use mendfs_code::{Geometry, Kind};
 pub use mendfs_meta::rows::{FileKind, Ino, Time};
 pub use mendfs_stripe::Location;
-pub use options::{Access, CacheOptions, Options, SnapshotOptions};
+pub use mendfs_stripe::crypto::{KeyKind, ScratchKey, Secret};
+pub use options::{Access, CacheOptions, Encryption, Options, SnapshotOptions};
 pub use reader::ReadAhead;
 pub use report::{
-    BackendState, BackendStatus, CacheStatus, FsckReport, GcReport, Health, Inspection, LostRange,
-    Progress, RepairTotals, ScrubReport, ShardInfo, SnapshotInfo, SnapshotTotals, Space, Status,
-    StripeInfo,
+    BackendState, BackendStatus, CacheStatus, FsckReport, GcReport, Health, Inspection, KeyInfo,
+    LostRange, Progress, RepairTotals, ScrubReport, ShardInfo, SnapshotInfo, SnapshotTotals, Space,
+    Status, StripeInfo,
 };
 pub use tree::{Attr, Entry, MOST_SNAPSHOTS, NewNode, Rename, SetAttr, SetXattr, Stale, Tx, View};
 pub use volume::Volume;

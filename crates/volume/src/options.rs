@@ -2,6 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use mendfs_stripe::Pool;
+use mendfs_stripe::crypto::Secret;
 use mendfs_stripe::format::Layout;
 
 use crate::{Error, Result};
@@ -29,6 +30,19 @@ impl CacheOptions {
     pub fn new(dir: impl Into<PathBuf>, size_bytes: u64) -> Self {
         Self { dir: dir.into(), size_bytes }
     }
+}
+
+/// What is expected of an encrypted volume, and how to open it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Encryption {
+    /// The volume's id. Any other is refused.
+    pub volume: Option<String>,
+    /// One of them must open it.
+    pub secrets: Vec<Secret>,
+    /// With no secret, a reader opens all the same. It sees stripes and no files, and its scrub
+    /// repairs them, as that takes no record.
+    pub keyless: bool,
 }
 
 /// How to run a volume. None of it is part of the stored format.
@@ -60,6 +74,10 @@ pub struct Options {
     pub rewrite: bool,
     /// Runs the scrubber and the collector unasked.
     pub background: bool,
+    /// Compresses the stripes that are written from now on.
+    pub compression: bool,
+    /// With this, a volume that is not encrypted is refused.
+    pub encryption: Option<Encryption>,
     pub snapshots: SnapshotOptions,
 }
 
@@ -101,6 +119,8 @@ impl Options {
             rewrite: true,
             background: true,
             snapshots: SnapshotOptions::default(),
+            compression: false,
+            encryption: None,
         }
     }
 }
@@ -146,7 +166,7 @@ impl Limits {
             ));
         }
         let memory = usize::try_from(options.memory_bytes).unwrap_or(usize::MAX);
-        let layout = Layout::full(geometry, options.shard_bytes.min(memory / 6 / n));
+        let layout = pool.full_layout(options.shard_bytes.min(memory / 6 / n));
         let stripes_in = |bytes: usize| bytes / (n * layout.shard_bytes());
         Ok(Self {
             write_quorum,

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use mendfs_stripe::crypto::KeyKind;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,6 +110,24 @@ pub struct Status {
     /// If one is configured.
     #[serde(default)]
     pub cache: Option<CacheStatus>,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// It was opened without its key, so nothing is known of its files.
+    #[serde(default)]
+    pub locked: bool,
+    /// Bytes of data for each byte that they take, if compression is on or has saved anything.
+    #[serde(default)]
+    pub compression_ratio: Option<f64>,
+}
+
+/// One of the keys that open an encrypted volume.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct KeyInfo {
+    pub id: String,
+    pub kind: KeyKind,
+    /// Unix seconds.
+    pub created: u64,
 }
 
 /// The counts are since the volume was opened.

@@ -1,6 +1,7 @@
 //! The verbs, as a new user would type them.
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod encryption;
 mod first_steps;
 mod import;
 mod mounting;

@@ -93,6 +93,19 @@ fn fsx_runs_clean() {
 }
 
 #[test]
+fn fsx_runs_clean_compressed_encrypted_and_both() {
+    let (compression, key) = ("compression = \"zstd\"", "encryption.key_command = \"echo key\"");
+    for (seed, settings) in (3..).zip([[compression, ""], ["", key], [compression, key]]) {
+        let mut volume = TestVolume::builder(4, 2).setting(&settings.join("\n")).init();
+        volume.mount();
+        start_fsx(&volume, seed).wait().success();
+        let file = volume.path("fsx");
+        assert_survives_remount(&mut volume, &file);
+        volume.run(&["fsck"]).success();
+    }
+}
+
+#[test]
 fn fsx_runs_clean_with_a_backend_gone_and_the_collector_busy() {
     let mut volume = TestVolume::folders(4, 2);
     volume.backends[2].take_away();

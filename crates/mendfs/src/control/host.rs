@@ -100,6 +100,9 @@ impl Host {
             Request::Remove { name } => reply(self.pool.remove(&name).await?),
             Request::Rebalance => reply(volume.rebalance().await?),
             Request::Cancel => reply(volume.cancel().await?),
+            Request::ListKeys => reply(volume.keys().await?),
+            Request::AddKey(secret) => reply(volume.add_key(secret).await?),
+            Request::RemoveKey { id } => reply(volume.remove_key(&id).await?),
             Request::Unmount { lazy, force } => reply(self.unmount(lazy, force).await?),
         }
     }
@@ -129,6 +132,9 @@ impl Host {
             Request::Snapshot(_) => return Activity::Working("working on snapshots".into()),
             Request::Cancel => return Activity::Working("cancelling".into()),
             Request::Add(_) => "adding",
+            Request::ListKeys | Request::AddKey(_) | Request::RemoveKey { .. } => {
+                return Activity::Working("working on the keys".into());
+            }
             Request::Scrub { .. } => "scrubbing",
             Request::Replace(_) | Request::Remove { .. } | Request::Rebalance => {
                 "finding the shards"

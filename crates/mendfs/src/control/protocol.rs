@@ -5,14 +5,16 @@ use std::ffi::OsString;
 use std::io;
 
 use mendfs_config::Backend;
-use mendfs_volume::{ScrubReport, Status};
+use mendfs_volume::{ScrubReport, Secret, Status};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
+use zeroize::Zeroizing;
 
 use crate::failure::Result;
 use crate::progress::Activity;
+use crate::unlock::Need;
 
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
@@ -43,6 +45,9 @@ pub enum Request {
     Remove { name: String },
     Rebalance,
     Cancel,
+    ListKeys,
+    AddKey(Secret),
+    RemoveKey { id: String },
     Unmount { lazy: bool, force: bool },
 }
 
@@ -61,8 +66,16 @@ impl Request {
             Self::Status { .. }
                 | Self::Inspect { .. }
                 | Self::Fsck
+                | Self::ListKeys
                 | Self::Snapshot(SnapshotRequest::List)
         )
+    }
+
+    pub fn need(&self) -> Need {
+        match self {
+            Self::Status { .. } | Self::Scrub { .. } | Self::ListKeys => Need::KeyAtHand,
+            _ => Need::Key,
+        }
     }
 }
 
@@ -114,11 +127,12 @@ impl Channel {
     pub async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         let mut line = serde_json::to_vec(message)?;
         line.push(b'\n');
-        self.0.write_all(&line).await
+        // It may hold a new key.
+        self.0.write_all(&Zeroizing::new(line)).await
     }
 
     pub async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let mut line = Vec::new();
+        let mut line = Zeroizing::new(Vec::new());
         self.0.read_until(b'\n', &mut line).await?;
         if !line.ends_with(b"\n") {
             return Err(io::ErrorKind::UnexpectedEof.into());

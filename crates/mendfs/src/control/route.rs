@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mendfs_config::Config;
-use mendfs_volume::{Access, Volume};
+use mendfs_volume::{Access, Options};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
@@ -17,6 +17,7 @@ use super::socket::{Address, Listener};
 use crate::failure::{Context, Failure, Result};
 use crate::progress::{Activity, Meter, watch};
 use crate::signals::StopSignals;
+use crate::unlock::{self, Need};
 
 /// How long a host may take to answer before a reader looks for itself.
 const READER_PATIENCE: Duration = Duration::from_secs(5);
@@ -30,14 +31,21 @@ pub async fn ask<T: DeserializeOwned>(config: &Config, request: Request, force: 
     let answer = if request.writes() {
         match reach(&address).await? {
             Reached::Host(mut host) => host.ask(&request).await,
-            Reached::Vacant(listener) => write_directly(config, listener, request, force).await,
+            Reached::Vacant(listener) => {
+                match write_directly(config, listener, request.clone(), force).await {
+                    Err(failure) if failure.locked && request.need() != Need::Key => {
+                        mend_without_key(config, request).await
+                    }
+                    answer => answer,
+                }
+            }
         }
     } else {
         match timeout(READER_PATIENCE, Connection::open(&address)).await.unwrap_or(Ok(None))? {
             Some(mut host) if !matches!(host.hello.stage, Stage::Closing) => {
                 host.ask(&request).await
             }
-            _ => read_directly(config, request).await,
+            _ => read_directly(config, request.need(), request).await,
         }
     };
     serde_json::from_value(answer?).map_err(|_| other_version())
@@ -76,12 +84,11 @@ pub async fn reach(address: &Address) -> Result<Reached> {
     watch(attempts, || meter.show(&waiting)).await
 }
 
-async fn open(config: &Config, access: Access, force: bool) -> Result<Arc<Host>> {
-    let mut options = config.options.clone();
-    (options.access, options.force, options.background) = (access, force, false);
+async fn open(config: &Config, mut options: Options, need: Need) -> Result<Arc<Host>> {
+    options.background = false;
     let mut meter = Meter::default();
     let opening = Activity::Working("opening the volume".into());
-    let volume = watch(Volume::open(config.locations()?, options), || meter.show(&opening)).await?;
+    let volume = watch(unlock::open(config, options, need), || meter.show(&opening)).await?;
     Ok(Host::new(volume, config, None))
 }
 
@@ -90,8 +97,19 @@ async fn execute(host: &Arc<Host>, request: Request) -> Result<Value> {
     watch(host.execute(request.clone()), || meter.show(&host.activity(&request))).await
 }
 
-async fn read_directly(config: &Config, request: Request) -> Result<Value> {
-    let host = open(config, Access::Read, false).await?;
+/// A repair needs no record, and so neither the key nor the writer's place.
+async fn mend_without_key(config: &Config, request: Request) -> Result<Value> {
+    let mut signals = StopSignals::catch()?;
+    tokio::select! {
+        answer = read_directly(config, Need::Nothing, request) => answer,
+        () = signals.received() => Err(Failure::new("interrupted")),
+    }
+}
+
+async fn read_directly(config: &Config, need: Need, request: Request) -> Result<Value> {
+    let mut options = unlock::options(config, need)?;
+    options.access = Access::Read;
+    let host = open(config, options, need).await?;
     // Having only just opened the volume, this process knows nothing until it has looked.
     let request = match request {
         Request::Status { .. } => Request::Status { survey: true },
@@ -110,10 +128,12 @@ async fn write_directly(
 ) -> Result<Value> {
     // The host before this one may have changed the pool.
     let config = Config::load(&config.path)?;
+    let mut options = unlock::options(&config, request.need())?;
+    options.force = force;
     let mut signals = StopSignals::catch()?;
     let interrupted = || Err(Failure::new("interrupted; run the same command again to go on"));
     let host = tokio::select! {
-        opened = open(&config, Access::Write, force) => opened?,
+        opened = open(&config, options, request.need()) => opened?,
         () = signals.received() => return interrupted(),
     };
     let server = Server::start(listener, host.clone());

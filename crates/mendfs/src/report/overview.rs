@@ -43,8 +43,10 @@ impl Overview {
             },
         ));
         let (used, free) = (bytes(space.used_bytes), bytes(space.free_bytes));
-        let holding =
-            format!("{} in {}", count(space.files, "inode"), count(status.stripes, "stripe"));
+        let holding = match (status.locked, count(status.stripes, "stripe")) {
+            (true, stripes) => stripes,
+            (false, stripes) => format!("{} in {stripes}", count(space.files, "inode")),
+        };
         facts.push(("space", format!("{used} used, {free} free; {holding}")));
         if status.snapshots.count > 0 {
             let held = bytes(status.snapshots.held_bytes);
@@ -52,6 +54,14 @@ impl Overview {
             facts.push(("kept", format!("{snapshots}, holding {held}")));
         }
         facts.extend(status.cache.as_ref().map(|cache| ("cache", cache_words(cache))));
+        let ratio = status.compression_ratio.map(|ratio| format!("compression ratio {ratio:.2}"));
+        let secrecy = match status.locked {
+            true => "encrypted; with no key at hand, only the shards are checked",
+            false => "encrypted",
+        };
+        let stored =
+            Vec::from_iter(status.encrypted.then(|| secrecy.into()).into_iter().chain(ratio));
+        facts.extend((!stored.is_empty()).then(|| ("data", stored.join("; "))));
         let (last, last_deep) = (words::ago(status.last_scrub), words::ago(status.last_deep_scrub));
         facts.push(("scrubbed", format!("{last}; deeply: {last_deep}")));
         if let Some(progress) = &status.repair {

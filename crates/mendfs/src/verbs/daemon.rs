@@ -1,11 +1,15 @@
 //! `mount -d`: the program starts itself again, and the child reports on its standard output, in
-//! one line of JSON, how the mounting went.
+//! one line of JSON, how the mounting went. It gets the key on its standard input.
 
+use std::fs::File;
+use std::os::fd::AsFd;
 use std::process::Stdio;
 
 use mendfs_config::Config;
-use tokio::io::{AsyncBufReadExt, BufReader};
+use mendfs_volume::Secret;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
+use zeroize::Zeroizing;
 
 use crate::failure::{Context, Failure, Result};
 use crate::progress::{Activity, Meter, watch};
@@ -24,7 +28,12 @@ pub async fn spawn(config: &Config, args: &args::Mount) -> Result<Daemon> {
         ("--allow-other", args.allow_other),
         ("--force", args.force && !args.read_only),
     ];
-    let mut process = Command::new(std::env::current_exe().context("cannot find this program")?)
+    let secrets = config.options.encryption.as_ref().map_or(&[][..], |it| &it.secrets);
+    let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
+    if !secrets.is_empty() {
+        command.env_remove(mendfs_config::PASSPHRASE_VARIABLE);
+    }
+    let mut process = command
         .arg0("mendfs")
         .arg("-c")
         .arg(&config.path)
@@ -34,12 +43,16 @@ pub async fn spawn(config: &Config, args: &args::Mount) -> Result<Daemon> {
         .arg(&args.dir)
         .current_dir("/")
         // It must keep none of the caller's pipes, or `$(mendfs mount -d …)` would never end.
-        .stdin(Stdio::null())
+        .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::null())
         .spawn()
         .context("cannot start the background process")?;
 
+    if let (Some(mut input), Ok(secrets)) = (process.stdin.take(), serde_json::to_vec(secrets)) {
+        // A child that has failed already says why below.
+        let _ = input.write_all(&Zeroizing::new(secrets)).await;
+    }
     let mut line = String::new();
     if let Some(output) = process.stdout.take() {
         let mut meter = Meter::default();
@@ -58,6 +71,13 @@ pub async fn spawn(config: &Config, args: &args::Mount) -> Result<Daemon> {
         let log = logging::path(&config.options.state_dir);
         Failure::new(format!("the background process ended ({status}); see {}", log.display()))
     }))
+}
+
+/// In the child: the keys that the parent has found or asked for.
+pub fn secrets() -> Vec<Secret> {
+    // Not through `stdin()`, whose buffer would keep them.
+    let input = std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
+    input.ok().and_then(|input| serde_json::from_reader(input).ok()).unwrap_or_default()
 }
 
 /// In the child: signals from the terminal no longer reach it.

@@ -2,10 +2,12 @@
 
 use std::path::Path;
 
-use mendfs_config::{Backend, Draft};
-use mendfs_volume::{Access, BackendState, BackendStatus, Geometry, Options, Status, Volume};
+use mendfs_config::{Backend, Draft, read_key_file};
+use mendfs_volume::{
+    Access, BackendState, BackendStatus, Error, Geometry, Options, Secret, Status, Volume,
+};
 
-use super::init;
+use super::{init, key};
 use crate::args::{Import, Init};
 use crate::failure::{Context, Failure, Result};
 use crate::progress::{Activity, Meter, watch};
@@ -17,9 +19,10 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
     let (endpoint, region) = (args.s3.endpoint.as_deref(), args.s3.region.as_deref());
     let offered = mendfs_config::from_arguments(&args.backends, endpoint, region)?;
     mendfs_config::check_distinct(&offered)?;
+    let secret = args.key_file.as_deref().map(read_key_file).transpose()?;
     let mut meter = Meter::default();
     let reading = Activity::Working("reading the volume".into());
-    let status = watch(look_at(&offered), || meter.show(&reading)).await?;
+    let status = watch(look_at(&offered, secret), || meter.show(&reading)).await?;
     drop(meter);
 
     let is_found = |seat: &&BackendStatus| {
@@ -46,7 +49,11 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
     }
     let kind = status.code.parse().map_err(Failure::new)?;
     let geometry = Geometry::new(status.data, status.parity, kind).map_err(Failure::new)?;
-    let draft = Draft::new(&path, geometry, &backends)?;
+    let mut draft = Draft::new(&path, geometry, &backends)?;
+    if status.encrypted {
+        let key_file = key::lasting_path(args.key_file.as_deref())?;
+        draft.set_encryption(Some(&status.volume), key_file.as_deref());
+    }
     draft.save().map_err(Failure::new)?;
     let config = draft.config()?;
 
@@ -55,6 +62,10 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
         format!("Found the {geometry} volume {}.", status.volume),
         format!("Wrote {}, with {}.", config.path.display(), names.join(", ")),
     ];
+    lines.extend(status.locked.then(|| {
+        "It is encrypted. A mount asks for its key, unless you set key_file under [encryption]."
+            .into()
+    }));
     lines.extend(away);
     if !missing.is_empty() {
         lines.push(format!("Still missing: {}.", missing.join(", ")));
@@ -69,12 +80,21 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
 }
 
 /// What the volume on these backends says of itself. This leaves nothing behind.
-pub async fn look_at(backends: &[Backend]) -> Result<Status> {
+pub async fn look_at(backends: &[Backend], secret: Option<Secret>) -> Result<Status> {
     let scratch = tempfile::tempdir().context("cannot make a temporary folder")?;
     let mut options = Options::new(scratch.path());
     (options.access, options.background) = (Access::Read, false);
-    let locations = backends.iter().map(Backend::location).collect::<Result<_, _>>()?;
-    let volume = Volume::open(locations, options).await?;
+    if let Some(secret) = secret {
+        options.encryption.get_or_insert_default().secrets.push(secret);
+    }
+    let locations: Vec<_> = backends.iter().map(Backend::location).collect::<Result<_, _>>()?;
+    let volume = match Volume::open(locations.clone(), options.clone()).await {
+        Err(Error::Locked) => {
+            options.encryption.get_or_insert_default().keyless = true;
+            Volume::open(locations, options).await?
+        }
+        opened => opened?,
+    };
     // Opening does not wait for the last few, such as a disk that has to spin up.
     if volume.status().backends.iter().any(|seat| seat.state == BackendState::Offline) {
         volume.probe().await;
@@ -86,7 +106,7 @@ pub async fn look_at(backends: &[Backend]) -> Result<Status> {
 
 /// A line for the failure of `init`, if its backends turn out to hold a volume.
 pub async fn suggestion(given: Option<&Path>, init: &Init, backends: &[Backend]) -> Option<String> {
-    if look_at(backends).await.is_err_and(|failure| failure.no_volume) {
+    if look_at(backends, None).await.is_err_and(|failure| failure.no_volume) {
         return None;
     }
     let config = given.map(|path| path.to_string_lossy().into_owned());

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use futures::future::join_all;
 use mendfs_config::{Backend, Config, Draft};
-use mendfs_volume::{Geometry, Kind, Volume};
+use mendfs_volume::{Geometry, Kind, Secret, Volume};
 
-use super::import;
+use super::{import, key};
 use crate::args::Init;
 use crate::failure::{Context, Exit, Failure, Result};
 use crate::folders::NewFolders;
@@ -19,14 +19,18 @@ const DEFAULT_DATA: usize = 4;
 const DEFAULT_PARITY: usize = 2;
 
 pub async fn run(given: Option<&Path>, init: &Init) -> Result<()> {
+    let (config, draft) = plan(given, init)?;
+    choose_geometry(init, Some(config.geometry), config.backends.len())?;
+    let secrets = key::for_init(&config, init)?;
     // It is quick, and half of it would be of no use to anyone.
     let _uninterrupted = StopSignals::catch()?;
-    let (config, geometry) = create(given, init).await?;
+    let (config, geometry) = make(given, init, config, draft, &secrets).await?;
     mendfs_config::shared_fate(&config.backends).iter().for_each(terminal::warn);
     let names: Vec<_> = config.backends.iter().map(Backend::name).collect();
-    let status = import::look_at(&config.backends).await.ok();
+    let status = import::look_at(&config.backends, None).await.ok();
     let mut lines = report::creation(geometry, &names, status.as_ref());
     lines.push(String::new());
+    lines.extend(key::secrecy(&config, secrets.last()));
     lines.push(format!("The config is {}. Keep a copy on another host.", config.path.display()));
     lines.push(next_step(&config));
     terminal::print(lines)
@@ -61,13 +65,27 @@ pub fn edited_code(config: &Config, actual: Geometry) -> Option<String> {
 }
 
 pub async fn create(given: Option<&Path>, init: &Init) -> Result<(Config, Geometry)> {
-    let (config, draft) = match init.backends.is_empty() {
-        true => (existing_config(given, init)?, None),
-        false => {
-            let draft = new_config(given, init)?;
-            (draft.config()?, Some(draft))
-        }
-    };
+    let (config, draft) = plan(given, init)?;
+    make(given, init, config, draft, &[]).await
+}
+
+/// The config, and its draft if it has yet to be written.
+fn plan(given: Option<&Path>, init: &Init) -> Result<(Config, Option<Draft>)> {
+    if init.backends.is_empty() {
+        return Ok((existing_config(given, init)?, None));
+    }
+    let draft = new_config(given, init)?;
+    Ok((draft.config()?, Some(draft)))
+}
+
+async fn make(
+    given: Option<&Path>,
+    init: &Init,
+    config: Config,
+    draft: Option<Draft>,
+    secrets: &[Secret],
+) -> Result<(Config, Geometry)> {
+    let key_file = key::lasting_path(init.key_file.as_deref())?;
     let geometry = choose_geometry(init, Some(config.geometry), config.backends.len())?;
     let locations = config.locations()?;
 
@@ -92,7 +110,11 @@ pub async fn create(given: Option<&Path>, init: &Init) -> Result<(Config, Geomet
     if let Some(draft) = &draft {
         draft.save().map_err(Failure::new)?;
     }
-    if let Err(error) = Volume::create(&locations, geometry).await {
+    let created = match secrets {
+        [] => Volume::create(&locations, geometry).await.map(|()| None),
+        _ => Volume::create_encrypted(&locations, geometry, secrets.to_vec()).await.map(Some),
+    };
+    if let Err(error) = created {
         if draft.is_some() {
             std::fs::remove_file(&config.path).context(format!("{error}; and the config stays"))?;
         }
@@ -103,6 +125,14 @@ pub async fn create(given: Option<&Path>, init: &Init) -> Result<(Config, Geomet
         return Err(failure);
     }
     folders.keep();
+    if let Ok(Some(volume)) = created {
+        let edited = Draft::open(&config.path).and_then(|mut draft| {
+            draft.set_encryption(Some(&volume), key_file.as_deref());
+            draft.save()
+        });
+        let advice = format!("put volume = \"{volume}\" under [encryption] yourself");
+        edited.unwrap_or_else(|error| terminal::warn(format!("{error}; {advice}")));
+    }
     if config.contradicts(geometry) {
         let edited = Draft::open(&config.path).and_then(|mut draft| {
             draft.set_geometry(geometry);
@@ -145,7 +175,11 @@ fn new_config(given: Option<&Path>, init: &Init) -> Result<Draft> {
     let (endpoint, region) = (init.s3.endpoint.as_deref(), init.s3.region.as_deref());
     let backends = mendfs_config::from_arguments(&init.backends, endpoint, region)?;
     let geometry = choose_geometry(init, None, backends.len())?;
-    Ok(Draft::new(&path, geometry, &backends)?)
+    let mut draft = Draft::new(&path, geometry, &backends)?;
+    if init.encrypt {
+        draft.set_encryption(None, key::lasting_path(init.key_file.as_deref())?.as_deref());
+    }
+    Ok(draft)
 }
 
 /// The command line comes before the config, and that before the defaults.

@@ -6,6 +6,7 @@ mod doctor;
 mod import;
 mod init;
 mod keep_history;
+mod key;
 mod manual;
 mod mount;
 mod mountpoint;
@@ -74,6 +75,7 @@ pub async fn run(cli: Cli) -> Result<Exit> {
         }
         Verb::Cancel { within, claim } => pool::cancel(&load_for(&within)?, claim.force).await?,
         Verb::KeepHistory { record } => keep_history::run(&load(given)?, &record).await?,
+        Verb::Key(verb) => key::run(given, verb).await?,
         Verb::Doctor { within } => {
             // With no config, it still checks FUSE.
             let config = match locate::config(given, within.path.as_deref()) {

@@ -18,6 +18,7 @@ use crate::notify::Notifier;
 use crate::progress::{Meter, TICK, watch};
 use crate::report::{Invocation, words};
 use crate::signals::StopSignals;
+use crate::unlock::{self, Need};
 use crate::{args, helper, logging, monitor, systemd, terminal};
 
 /// For a verb that has the volume to finish, or a mount to notice that it was unmounted.
@@ -54,9 +55,13 @@ pub async fn run(given: Option<&Path>, mut args: args::Mount) -> Result<Exit> {
 /// The checks that come before the volume is touched.
 fn prepare(given: Option<&Path>, args: &mut args::Mount, made: &mut NewFolders) -> Result<Config> {
     helper::apply_options(args)?;
-    let config = super::load(given)?;
+    let mut config = super::load(given)?;
     config.locations()?;
     args.dir = mountpoint::prepare(&config, &args.dir, made)?;
+    if let Some(encryption) = config.options.encryption.as_mut().filter(|_| args.detached) {
+        encryption.secrets = daemon::secrets();
+    }
+    config.options = unlock::options(&config, Need::Key)?;
     Ok(config)
 }
 
@@ -149,10 +154,9 @@ async fn open(config: &Config, args: &args::Mount) -> Result<(Listener, Volume)>
         logging::redirect(state_dir);
     }
     // The host before this one may have changed the pool.
-    let config = Config::load(&config.path)?;
-    let mut options = config.options.clone();
+    let (mut options, config) = (config.options.clone(), Config::load(&config.path)?);
     (options.access, options.force) = (access, args.force);
-    Ok((listener, Volume::open(config.locations()?, options).await?))
+    Ok((listener, unlock::open(&config, options, Need::Key).await?))
 }
 
 async fn become_host(address: &Address) -> Result<Listener> {

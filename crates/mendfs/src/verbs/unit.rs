@@ -47,6 +47,12 @@ pub fn run(config: &Config, args: &args::Unit) -> Result<()> {
     // Run by root, the mount would leave files that lock the config's owner out.
     let owner = config.path.metadata().context(config.path.display())?.uid();
     let user = if owner == 0 { String::new() } else { format!("User={owner}\n") };
+    let key = match config.options.encryption {
+        Some(_) => {
+            "# The volume's key, unless the config says where it is.\n#LoadCredential=mendfs-key:/etc/mendfs/key\n"
+        }
+        None => "",
+    };
     let unit = format!(
         "# Write this file again whenever a backend moves to another disk, with:
 {WRITTEN_BY}{again}
@@ -67,7 +73,7 @@ After=network-online.target local-fs.target remote-fs.target
 Type=notify
 {user}# For keys that the config names as ${{VARIABLE}}.
 EnvironmentFile=-{environment}
-ExecStart={start}
+{key}ExecStart={start}
 Restart=on-failure
 RestartSec=5
 # A wrong config does not mend itself.

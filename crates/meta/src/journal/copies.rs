@@ -41,10 +41,11 @@ pub struct Audit {
 #[derive(Clone, Debug)]
 pub struct Holdings {
     keys: Vec<Key>,
-    /// Of the writer. An audit mends nothing without one.
+    /// Of the writer.
     claim: Option<Epoch>,
     /// The backends that a follower last saw with the tip.
     tip_holders: Vec<BackendId>,
+    mends: bool,
 }
 
 impl Holdings {
@@ -55,7 +56,7 @@ impl Holdings {
     ) -> Self {
         let parts = checkpoint.into_iter().flat_map(Checkpoint::keys);
         let records = chain.iter().map(|(position, _)| Key::Record(*position));
-        Self { keys: parts.chain(records).collect(), claim, tip_holders: Vec::new() }
+        Self { keys: parts.chain(records).collect(), claim, tip_holders: Vec::new(), mends: true }
     }
 
     pub(super) fn with_tip_on(self, holders: &[Arc<Backend>]) -> Self {
@@ -69,14 +70,15 @@ impl Holdings {
     /// The same holdings, to be looked at only.
     #[must_use]
     pub fn read_only(self) -> Self {
-        Self { claim: None, ..self }
+        Self { claim: None, mends: false, ..self }
     }
 
     pub fn needs(&self, key: Key) -> bool {
         matches!(key, Key::Label(..) | Key::Claim(_) | Key::Barrier) || self.keys.contains(&key)
     }
 
-    /// Checks the label and these objects on each of `backends`. A writer also mends them.
+    /// Checks the label and these objects on each of `backends`. It also mends them, unless
+    /// they are [read-only](Self::read_only).
     pub async fn audit(&self, pool: &Pool, backends: Vec<Arc<Backend>>, depth: Depth) -> Audit {
         let mut audit = Audit::default();
         let listings = fan_out(backends, pool.geometry().data(), |backend| async move {
@@ -105,7 +107,7 @@ impl Holdings {
         }
         for (backend, sizes, label) in &listed {
             let (key, id) = (backend.label_key(), backend.id());
-            let decoded = label.clone().map(|label| Label::decode(pool.volume(), id, &label));
+            let decoded = label.clone().map(|label| pool.label().check_copy(id, &label));
             let fault = match decoded {
                 Ok(Err(FormatError::Corrupt)) => Some(backend.found_corrupt(key)),
                 decoded => decoded.err(),
@@ -195,7 +197,7 @@ impl Holdings {
         good: &bytes::Bytes,
         audit: &mut Audit,
     ) {
-        if self.claim.is_some() && backend.put(key, good.clone()).await.is_ok() {
+        if self.mends && backend.put(key, good.clone()).await.is_ok() {
             audit.mended += 1;
         } else {
             audit.unmended.push((backend.name().into(), key, fault));

@@ -4,6 +4,7 @@ mod branch;
 mod choice;
 mod claim;
 mod copies;
+mod encrypted;
 mod fetch;
 mod foreign;
 mod format1;

@@ -2,11 +2,12 @@
 
 use aws_lc_rs::digest::{Context, SHA256};
 use bytes::Bytes;
+use mendfs_stripe::crypto::{KeySlot, Keys};
 use mendfs_stripe::format::{FormatError, Key, Label, envelope, take_features};
-use mendfs_stripe::{Geometry, Member, Position, VolumeId};
+use mendfs_stripe::{Geometry, Member, Pool, Position, VolumeId};
 use serde::{Deserialize, Serialize};
 
-use super::format1;
+use super::{encrypted, format1};
 use crate::{Changes, Error, Result, Writer, rows};
 
 /// A SHA-256 hash.
@@ -89,6 +90,9 @@ pub struct Header {
     /// What a reader must know. They are stored ahead of the header.
     #[serde(skip)]
     pub features: Vec<String>,
+    /// The key slots of an encrypted volume. They are stored after the header.
+    #[serde(skip)]
+    pub keys: Vec<KeySlot>,
     /// `None` in a volume's first record.
     pub previous: Option<Anchor>,
     pub lineage: Lineage,
@@ -106,7 +110,10 @@ pub struct Header {
 pub struct Record {
     pub header: Header,
     pub digest: Digest,
+    /// Its rows, or in an encrypted volume those that can be read without the key.
     packed: Bytes,
+    /// All the rows of an encrypted volume's record, and the name that they are encrypted under.
+    encrypted: Option<(Key, Bytes)>,
     /// Set if it is in format 1, whose rows leave the geometry to the label.
     format_1: Option<Geometry>,
     /// All of it as stored, for mending other copies.
@@ -114,35 +121,60 @@ pub struct Record {
 }
 
 impl Record {
+    /// As the pool's volume stores it. In an encrypted one, no two calls give the same bytes.
+    pub(super) fn encode_for(
+        pool: &Pool,
+        key: Key,
+        header: &Header,
+        changes: &Changes,
+    ) -> Result<Bytes> {
+        match pool.require_keys()? {
+            Some(keys) => Self::encrypt(keys, key, header, changes),
+            None => Self::encode(pool.volume(), key, header, changes),
+        }
+    }
+
     pub fn encode(volume: VolumeId, key: Key, header: &Header, changes: &Changes) -> Result<Bytes> {
-        let packed =
-            changes.pack().map_err(|error| Error::Local(format!("cannot pack {key}: {error}")))?;
-        // As a byte string, so that a reader can skip the fields that it does not know.
-        let fields = serde_bytes::ByteBuf::from(rows::encode(header));
-        let body = [rows::encode(&(&header.features, fields)), packed].concat();
+        let body = [put_header(header), pack(key, changes)?].concat();
         Ok(envelope::seal(volume, &key.to_string(), &body))
     }
 
+    pub fn encrypt(keys: &Keys, key: Key, header: &Header, changes: &Changes) -> Result<Bytes> {
+        let mut body = put_header(header);
+        encrypted::put(keys, key, &header.keys, changes, &mut body)?;
+        envelope::sign(keys, &key.to_string(), &mut body);
+        Ok(envelope::seal(keys.volume(), &key.to_string(), &body))
+    }
+
     pub fn decode(label: &Label, key: Key, stored: Bytes) -> Result<Self, FormatError> {
-        let (version, body) = envelope::open(label.volume, &key.to_string(), &stored)?;
-        let (header, packed) = match version {
+        let (version, body) = label.open(key, &stored)?;
+        let (mut header, mut packed) = match version {
             1 => format1::take_header(body).ok_or(FormatError::Corrupt)?,
             _ => take_header(body)?,
         };
         if header.checkpoint.is_some_and(|checkpoint| checkpoint.parts > Checkpoint::MOST_PARTS) {
             return Err(FormatError::Corrupt);
         }
+        let mut encrypted = None;
+        if label.is_encrypted() {
+            let rows;
+            (header.keys, packed, rows) = encrypted::take(packed)?;
+            encrypted = Some((key, stored.slice_ref(rows)));
+        }
         let (digest, format_1) = (Digest::of(&[&stored]), (version == 1).then_some(label.geometry));
-        Ok(Self { header, digest, packed: stored.slice_ref(packed), format_1, stored })
+        Ok(Self { header, digest, packed: stored.slice_ref(packed), encrypted, format_1, stored })
     }
 
     pub(super) fn anchor(&self, position: Position) -> Anchor {
         Anchor { position, digest: Some(self.digest) }
     }
 
-    /// Its rows, in today's form.
-    pub fn changes(&self) -> Result<Changes> {
-        let changes = Changes::unpack(&self.packed).ok();
+    /// Its rows, in today's form. Without its keys, an encrypted volume shows only its stripes.
+    pub fn changes(&self, keys: Option<&Keys>) -> Result<Changes> {
+        let changes = match keys.zip(self.encrypted.as_ref()) {
+            Some((keys, (key, rows))) => encrypted::decrypt(keys, *key, rows).ok(),
+            None => Changes::unpack(&self.packed).ok(),
+        };
         let changes = match self.format_1 {
             Some(geometry) => changes.and_then(|changes| format1::rows(&changes, geometry)),
             None => changes,
@@ -151,6 +183,16 @@ impl Record {
             Error::Damaged("a journal record is intact but cannot be unpacked".into())
         })
     }
+}
+
+pub(super) fn pack(key: Key, changes: &Changes) -> Result<Vec<u8>> {
+    changes.pack().map_err(|error| Error::Local(format!("cannot pack {key}: {error}")))
+}
+
+fn put_header(header: &Header) -> Vec<u8> {
+    // As a byte string, so that a reader can skip the fields that it does not know.
+    let fields = serde_bytes::ByteBuf::from(rows::encode(header));
+    rows::encode(&(&header.features, fields))
 }
 
 fn take_header(body: &[u8]) -> Result<(Header, &[u8]), FormatError> {

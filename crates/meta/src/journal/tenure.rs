@@ -9,13 +9,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use mendfs_stripe::format::{FormatError, Key, Label, envelope};
+use mendfs_stripe::format::{FormatError, Key, envelope};
 use mendfs_stripe::{
     Backend, BackendId, Doorkeeper, Epoch, Fault, Pool, Position, Reason, fan_out,
 };
 use parking_lot::Mutex;
 
 use super::branch::{Standing, divergence, standing};
+use super::fetch::get;
 use super::foreign::{StripeRows, twins};
 use super::listing::{Records, list};
 use super::{Anchor, Line};
@@ -75,8 +76,18 @@ impl Tenure {
         let quorum = pool.journal_quorum(pool.least_write_quorum());
         let look = |backend: Arc<Backend>| async move {
             let mut records = list(&backend, Some(tip)).await?;
-            if records.keys().any(|record| record.epoch == self.epoch && record.seq > sent) {
-                return Ok(Showing::Ahead);
+            let ahead =
+                records.keys().find(|record| record.epoch == self.epoch && record.seq > sent);
+            if let Some(&ahead) = ahead {
+                // Where records are signed, a backend cannot stop the writer by making one up.
+                let is_forged = pool.label().is_encrypted()
+                    && matches!(
+                        get(&backend, pool.label(), Key::Record(ahead)).await,
+                        Err(Fault::Corrupt)
+                    );
+                if !is_forged {
+                    return Ok(Showing::Ahead);
+                }
             }
             if self.is_expected(&records) {
                 return Ok(Showing::Holds);
@@ -191,7 +202,7 @@ pub(super) fn require_known_label(
     backend: &Backend,
     bytes: &[u8],
 ) -> Result<(), Fault> {
-    match Label::decode(pool.volume(), backend.id(), bytes) {
+    match pool.label().check_copy(backend.id(), bytes) {
         Err(unknown @ FormatError::Unknown(_)) => {
             Err(backend.set_aside(Reason::Foreign.because(format!("by its label {unknown}"))))
         }

@@ -8,11 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use mendfs_stripe::format::{Area, Key};
+use mendfs_stripe::crypto::KeySlot;
+use mendfs_stripe::format::{Area, COMPRESSION, Key};
 use mendfs_stripe::{Backend, BackendId, Epoch, Fault, Pool, Position, ambient, fan_out};
 use tokio::time::Instant;
 
 use super::copies::Depth;
+use super::encrypted::stripes;
 use super::foreign::StripeRows;
 use super::listing::list;
 use super::tenure::{Tenure, token};
@@ -36,6 +38,7 @@ pub struct Journal {
     tenure: Arc<Tenure>,
     writer: Writer,
     features: Vec<String>,
+    keys: Vec<KeySlot>,
     tip: Anchor,
     /// When the tip was acknowledged, by both clocks: only one of them runs while the host sleeps.
     settled: (Instant, SystemTime),
@@ -62,11 +65,11 @@ impl Drop for Journal {
 
 impl Journal {
     /// Writes a new volume's first record, to every backend.
-    pub async fn create(pool: &Pool, changes: &Changes) -> Result<()> {
+    pub async fn create(pool: &Pool, keys: Vec<KeySlot>, changes: &Changes) -> Result<()> {
         let (members, written) = (pool.members(), ambient::unix_seconds());
-        let header = Header { released: true, members, written, ..Header::default() };
+        let header = Header { released: true, keys, members, written, ..Header::default() };
         let key = Key::Record(Position { epoch: Epoch::random(0), seq: 0 });
-        let bytes = Record::encode(pool.volume(), key, &header, changes)?;
+        let bytes = Record::encode_for(pool, key, &header, changes)?;
         replicate(pool, key, &bytes, header.members.len()).await
     }
 
@@ -86,6 +89,7 @@ impl Journal {
             pool,
             writer,
             features: history.header.features.clone(),
+            keys: history.header.keys.clone(),
             tip: history.tip(),
             settled: (Instant::now(), ambient::now()),
             checkpoint: history.header.checkpoint,
@@ -133,6 +137,12 @@ impl Journal {
         }
     }
 
+    /// The key slots that the next record will have. They are in every record, so the newest says
+    /// which there are, and no backend that was away can bring an old one back.
+    pub fn keys_mut(&mut self) -> &mut Vec<KeySlot> {
+        &mut self.keys
+    }
+
     /// Fixes the next record, for [`Journal::settle`] to send. The one before must have settled.
     ///
     /// A `checkpoint` takes effect with it, and so `changes` must reach past the end of its scan.
@@ -144,6 +154,9 @@ impl Journal {
     ) -> Result<()> {
         if self.in_doubt.is_some() {
             return Err(Error::Local("a journal record is still in doubt".into()));
+        }
+        if stripes(changes).any(|(_, stripe)| stripe.is_some_and(|it| it.is_compressed())) {
+            self.require(COMPRESSION);
         }
         let last = || Error::Damaged("a record has the last possible number".into());
         let seq = self.tip.position.seq.checked_add(1).ok_or_else(last)?;
@@ -160,6 +173,7 @@ impl Journal {
         };
         let header = Header {
             features: self.features.clone(),
+            keys: self.keys.clone(),
             previous: Some(self.tip),
             lineage,
             writer: self.writer.clone(),
@@ -168,7 +182,7 @@ impl Journal {
             members: self.pool.members(),
             checkpoint: checkpoint.or(self.checkpoint),
         };
-        let bytes = Record::encode(self.pool.volume(), Key::Record(position), &header, changes)?;
+        let bytes = Record::encode_for(&self.pool, Key::Record(position), &header, changes)?;
         let anchor = Anchor { position, digest: Some(Digest::of(&[&bytes])) };
         self.tenure.extend(anchor);
         self.lineage_at = lineage_at;
@@ -331,7 +345,7 @@ impl Checkpoint {
             return Err(Error::Local("a checkpoint has too many parts; raise `memory`".into()));
         }
         let key = Key::Checkpoint(self.after.position, self.parts);
-        let bytes = Record::encode(pool.volume(), key, &Header::default(), rows)?;
+        let bytes = Record::encode_for(pool, key, &Header::default(), rows)?;
         replicate(pool, key, &bytes, quorum).await?;
         self.parts += 1;
         self.bytes += bytes.len() as u64;

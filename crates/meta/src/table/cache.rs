@@ -7,7 +7,6 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
-use std::path::Path;
 use std::sync::Arc;
 
 use zstd::bulk::{Compressor, Decompressor};
@@ -38,17 +37,13 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    pub(super) fn create(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
-        let mut cache = Self::over(Store::create(folder, memory_bytes / 16)?, memory_bytes)?;
+    pub(super) fn create(store: Store, memory_bytes: usize) -> io::Result<Self> {
+        let mut cache = Self::over(store, memory_bytes)?;
         cache.admit(Vec::new(), Arc::default(), true);
         Ok(cache)
     }
 
-    pub(super) fn reopen(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
-        Self::over(Store::reopen(folder, memory_bytes / 16)?, memory_bytes)
-    }
-
-    fn over(store: Store, memory_bytes: usize) -> io::Result<Self> {
+    pub(super) fn over(store: Store, memory_bytes: usize) -> io::Result<Self> {
         Ok(Self {
             store,
             pages: BTreeMap::new(),
@@ -148,6 +143,6 @@ impl Cache {
         if !cached.dirty {
             return Ok(());
         }
-        self.store.put(start, &self.compressor.compress(&cached.page.encode()?)?)
+        self.store.put(start, self.compressor.compress(&cached.page.encode()?)?)
     }
 }

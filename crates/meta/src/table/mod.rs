@@ -15,8 +15,11 @@ use std::ops::Bound::{Excluded, Included};
 use std::path::Path;
 use std::sync::Arc;
 
+use mendfs_stripe::crypto::Keys;
+
 use self::cache::Cache;
 use self::page::Page;
+use self::store::Store;
 pub(crate) use self::store::digest;
 
 pub(crate) struct Table(RefCell<Cache>);
@@ -38,13 +41,24 @@ impl Entry {
 }
 
 impl Table {
-    pub(crate) fn create(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
-        Ok(Self(RefCell::new(Cache::create(folder, memory_bytes)?)))
+    /// With `keys`, all that it writes to the folder is encrypted.
+    pub(crate) fn create(
+        folder: &Path,
+        memory_bytes: usize,
+        keys: Option<Arc<Keys>>,
+    ) -> io::Result<Self> {
+        let store = Store::create(folder, memory_bytes / 16, keys)?;
+        Ok(Self(RefCell::new(Cache::create(store, memory_bytes)?)))
     }
 
     /// Fails unless [`Table::close`] has left a table in the folder.
-    pub(crate) fn reopen(folder: &Path, memory_bytes: usize) -> io::Result<Self> {
-        Ok(Self(RefCell::new(Cache::reopen(folder, memory_bytes)?)))
+    pub(crate) fn reopen(
+        folder: &Path,
+        memory_bytes: usize,
+        keys: Option<Arc<Keys>>,
+    ) -> io::Result<Self> {
+        let store = Store::reopen(folder, memory_bytes / 16, keys)?;
+        Ok(Self(RefCell::new(Cache::over(store, memory_bytes)?)))
     }
 
     pub(crate) fn close(self) -> io::Result<()> {

@@ -10,15 +10,20 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs_stripe::crypto::{Keys, Purpose};
 use mendfs_stripe::format::checksum;
 use serde::{Deserialize, Serialize};
+
+use crate::Digest;
 
 /// Where sled's files lie while they are closed.
 const CLOSED: &str = "closed";
 /// Change this name with any change to what the folder holds, and old indexes are rebuilt.
-const CATALOGUE: &str = "catalogue-1";
+const CATALOGUE: &str = "catalogue-2";
+const PAGE: &str = "page";
 /// sled keeps thousands of its leaves beyond its budget, and mishandles those over 128 KiB.
 /// Pieces of this size keep them small.
 const PIECE_BYTES: usize = 512;
@@ -47,38 +52,48 @@ struct Catalogue {
     next_number: u64,
 }
 
+/// The keys of an encrypted volume.
+type Lock = Option<Arc<Keys>>;
+
 pub(super) struct Store {
     db: sled::Db,
     path: PathBuf,
     catalogue: Catalogue,
+    keys: Lock,
     queued_bytes: usize,
 }
 
 impl Store {
-    pub(super) fn create(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
-        Self::open(unused_path(folder), cache_bytes, Catalogue::default())
+    pub(super) fn create(folder: &Path, cache_bytes: usize, keys: Lock) -> io::Result<Self> {
+        Self::open(unused_path(folder), cache_bytes, Catalogue::default(), keys)
     }
 
     /// Fails unless [`Store::close`] has left a store in the folder.
-    pub(super) fn reopen(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
-        let catalogue = postcard::from_bytes(&fs::read(folder.join(CATALOGUE))?);
+    pub(super) fn reopen(folder: &Path, cache_bytes: usize, keys: Lock) -> io::Result<Self> {
+        let catalogue = decrypt(&keys, CATALOGUE, fs::read(folder.join(CATALOGUE))?)?;
+        let catalogue = postcard::from_bytes(&catalogue).map_err(io::Error::other)?;
         let path = unused_path(folder);
         fs::rename(folder.join(CLOSED), &path)?;
-        Self::open(path, cache_bytes, catalogue.map_err(io::Error::other)?)
+        Self::open(path, cache_bytes, catalogue, keys)
     }
 
-    fn open(path: PathBuf, cache_bytes: usize, catalogue: Catalogue) -> io::Result<Self> {
+    fn open(
+        path: PathBuf,
+        cache_bytes: usize,
+        catalogue: Catalogue,
+        keys: Lock,
+    ) -> io::Result<Self> {
         // Unless it is temporary, sled syncs as it closes, and panics if that fails.
         let config = sled::Config::new().path(&path).temporary(true).flush_every_ms(None);
         // It splits its cache 256 ways, and panics if a part is empty.
         let db = config.cache_capacity(cache_bytes.max(256) as u64).open()?;
-        Ok(Self { db, path, catalogue, queued_bytes: 0 })
+        Ok(Self { db, path, catalogue, keys, queued_bytes: 0 })
     }
 
     pub(super) fn close(self) -> io::Result<()> {
         self.db.flush()?;
         let catalogue = postcard::to_stdvec(&self.catalogue).map_err(io::Error::other)?;
-        fs::write(self.path.with_file_name(CATALOGUE), catalogue)?;
+        fs::write(self.path.with_file_name(CATALOGUE), encrypt(&self.keys, CATALOGUE, catalogue)?)?;
         let closed = self.path.with_file_name(CLOSED);
         fs::rename(&self.path, &closed)?;
         drop(self);
@@ -103,10 +118,11 @@ impl Store {
         if checksum(&[&bytes]) != stored.sum {
             return Err(io::Error::other("a page is not as it was written"));
         }
-        Ok((start.clone(), bytes))
+        Ok((start.clone(), decrypt(&self.keys, PAGE, bytes)?))
     }
 
-    pub(super) fn put(&mut self, start: &[u8], bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn put(&mut self, start: &[u8], page: Vec<u8>) -> io::Result<()> {
+        let bytes = &encrypt(&self.keys, PAGE, page)?;
         let Catalogue { pages, next_number } = &mut self.catalogue;
         let stored = pages.entry(start.to_vec()).or_insert_with(|| {
             *next_number += 1;
@@ -135,13 +151,23 @@ impl Store {
     }
 }
 
+fn encrypt(keys: &Lock, name: &str, plain: Vec<u8>) -> io::Result<Vec<u8>> {
+    let Some(keys) = keys else { return Ok(plain) };
+    keys.encrypt(Purpose::Local, name, &plain).map_err(io::Error::other)
+}
+
+fn decrypt(keys: &Lock, name: &str, stored: Vec<u8>) -> io::Result<Vec<u8>> {
+    let Some(keys) = keys else { return Ok(stored) };
+    keys.decrypt(Purpose::Local, name, &stored).map_err(io::Error::other)
+}
+
 /// A temporary database deletes its path at some time after it is dropped, so none is used twice.
 fn unused_path(folder: &Path) -> PathBuf {
     folder.join(uuid::Uuid::new_v4().simple().to_string())
 }
 
-/// A checksum of every file under a folder.
-pub(crate) fn digest(folder: &Path) -> io::Result<u64> {
+/// A checksum of every file under a folder, and a hash of the catalogue, which names each page.
+pub(crate) fn digest(folder: &Path) -> io::Result<Digest> {
     let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc64Nvme);
     let (mut waiting, mut buffer) = (vec![folder.to_owned()], vec![0; 256 << 10]);
     while let Some(path) = waiting.pop() {
@@ -158,5 +184,5 @@ pub(crate) fn digest(folder: &Path) -> io::Result<u64> {
             }
         }
     }
-    Ok(digest.finalize())
+    Ok(Digest::of(&[&digest.finalize().to_le_bytes(), &fs::read(folder.join(CATALOGUE))?]))
 }

@@ -10,12 +10,13 @@ fn pair(entry: Entry) -> (Vec<u8>, Vec<u8>) {
 fn it_matches_a_map_through_splits_evictions_and_reopens() {
     for (seed, memory_bytes) in [(0, 0), (1, 64 << 10), (2, 1 << 20), (3, 64 << 20)] {
         let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed));
+        let keys = (seed % 2 == 1).then(|| Arc::new(Keys::generate().unwrap()));
         let mut model = BTreeMap::<Vec<u8>, Vec<u8>>::new();
         let owned = |(key, value): (&Vec<u8>, &Vec<u8>)| (key.clone(), value.clone());
-        Table::create(folder.path(), memory_bytes).unwrap().close().unwrap();
+        Table::create(folder.path(), memory_bytes, keys.clone()).unwrap().close().unwrap();
         // The table fills, empties, and fills again.
         for puts_in_ten in [9, 5, 0, 8] {
-            let mut table = Table::reopen(folder.path(), memory_bytes).unwrap();
+            let mut table = Table::reopen(folder.path(), memory_bytes, keys.clone()).unwrap();
             assert!(table.from(b"").map(|row| pair(row.unwrap())).eq(model.iter().map(owned)));
             for _ in 0..2500 {
                 let mut key: Vec<u8> =
@@ -50,7 +51,7 @@ fn it_matches_a_map_through_splits_evictions_and_reopens() {
 fn changed_rows_do_not_stay_in_memory() {
     const MEMORY_BYTES: usize = 1 << 20;
     let folder = tempfile::tempdir().unwrap();
-    let mut table = Table::create(folder.path(), MEMORY_BYTES).unwrap();
+    let mut table = Table::create(folder.path(), MEMORY_BYTES, None).unwrap();
     let mut pages = Vec::new();
     for row in 0..100_000u32 {
         table.set(&row.to_be_bytes(), Some(&[7; 100])).unwrap();
@@ -66,20 +67,20 @@ fn changed_rows_do_not_stay_in_memory() {
 #[test]
 fn a_folder_that_holds_no_closed_table_does_not_open_as_an_empty_one() {
     let folder = tempfile::tempdir().unwrap();
-    assert!(Table::reopen(folder.path(), 0).is_err());
-    let _unclosed = Table::create(folder.path(), 0).unwrap();
-    assert!(Table::reopen(folder.path(), 0).is_err());
+    assert!(Table::reopen(folder.path(), 0, None).is_err());
+    let _unclosed = Table::create(folder.path(), 0, None).unwrap();
+    assert!(Table::reopen(folder.path(), 0, None).is_err());
 }
 
 #[test]
 fn an_older_state_of_sled_gives_errors_and_never_old_rows() {
     let [old, new] = [b"old", b"new"].map(|value| {
         let folder = tempfile::tempdir().unwrap();
-        let mut table = Table::create(folder.path(), 0).unwrap();
+        let mut table = Table::create(folder.path(), 0, None).unwrap();
         table.set(b"key", Some(value)).unwrap();
         table.close().unwrap();
         folder
     });
     std::fs::copy(old.path().join("closed/db"), new.path().join("closed/db")).unwrap();
-    assert!(Table::reopen(new.path(), 0).unwrap().get(b"key").is_err());
+    assert!(Table::reopen(new.path(), 0, None).unwrap().get(b"key").is_err());
 }

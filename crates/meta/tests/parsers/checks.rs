@@ -1,10 +1,13 @@
 //! What must hold of any input. The fuzzer runs these too.
 
+use std::sync::LazyLock;
+
 use mendfs_meta::rows::{
     CarriedRow, CookieRow, DeletedRow, ExtentRow, GenerationRow, Inode, InodeRow, NameRow,
     NextInoRow, OrphanRow, RestoreRow, Row, SnapshotRow, StripeRow, UseRow, XattrRow,
 };
 use mendfs_meta::{Changes, Kept, Record};
+use mendfs_stripe::crypto::Keys;
 use mendfs_stripe::format::{Key, Label, envelope};
 use mendfs_stripe::{BackendId, Epoch, Position, VolumeId};
 
@@ -26,9 +29,23 @@ pub fn record(input: &[u8]) {
         let Ok(record) = Record::decode(&label, KEY, stored) else { continue };
         // Recovery makes a list of the parts before it has seen any.
         assert!(record.header.checkpoint.is_none_or(|checkpoint| checkpoint.parts <= 1 << 16));
-        let Ok(changes) = record.changes() else { continue };
+        let Ok(changes) = record.changes(None) else { continue };
         let again = Record::encode(VOLUME, KEY, &record.header, &changes).unwrap();
         assert_eq!(Record::decode(&label, KEY, again).unwrap().header, record.header);
+    }
+}
+
+pub static KEYS: LazyLock<Keys> = LazyLock::new(|| Keys::generate().unwrap());
+
+/// As the body of an encrypted volume's record: forged by a backend, and signed by the writer.
+pub fn encrypted_record(input: &[u8]) {
+    static LABEL: LazyLock<Label> = LazyLock::new(|| Label::new(label().geometry, Some(&KEYS)));
+    let (name, mut signed) = (KEY.to_string(), input.to_vec());
+    let decode = |body| Record::decode(&LABEL, KEY, envelope::seal(LABEL.volume, &name, body));
+    assert!(decode(input).is_err());
+    envelope::sign(&KEYS, &name, &mut signed);
+    if let Ok(record) = decode(&signed) {
+        let _ = (record.changes(None), record.changes(Some(&KEYS)));
     }
 }
 
@@ -69,6 +86,12 @@ pub fn row(input: &[u8]) {
     assert!(kinds.iter().filter(|is_key| is_key(input)).count() <= 1);
     if let Ok(inode) = postcard::from_bytes::<Inode>(input) {
         inode.mtime.to_system();
+    }
+    if let Ok(stripe) = postcard::from_bytes::<<StripeRow as Row>::Value>(input)
+        && stripe.is_sound()
+    {
+        let public = stripe.clone().public();
+        assert!(public.is_sound() && public.shard_bytes() == stripe.shard_bytes());
     }
 }
 

@@ -5,7 +5,7 @@ mod checks;
 #[path = "../../../stripe/tests/parsers/mutate.rs"]
 mod mutate;
 
-use checks::{KEY, VOLUME, label};
+use checks::{KEY, KEYS, VOLUME, label};
 use mendfs_meta::rows::{
     CarriedRow, Extent, ExtentRow, FileKind, Generation, Ino, Inode, InodeRow, Link, NameRow, Row,
     Snapshot, SnapshotRow, StripeRow, Time,
@@ -94,6 +94,13 @@ fn records() {
 }
 
 #[test]
+fn encrypted_records() {
+    let stored = Record::encrypt(&KEYS, KEY, &header(1), &Samples::new().changes).unwrap();
+    let body = envelope::open(KEYS.volume(), &KEY.to_string(), &stored).unwrap().1;
+    hammer(&[body[..body.len() - 64].to_vec()], 2000, 1 << 20, checks::encrypted_record);
+}
+
+#[test]
 fn changes() {
     let packed = Samples::new().changes.pack().unwrap();
     hammer(&[zstd::decode_all(&packed[..]).unwrap(), packed], 5000, 1 << 20, checks::changes);
@@ -101,7 +108,15 @@ fn changes() {
 
 #[test]
 fn rows() {
-    hammer(&Samples::new().parts, 20_000, 16 << 10, checks::row);
+    let mut samples = Samples::new().parts;
+    // A stripe of 20,000 bytes in one frame of 9, which is encrypted.
+    let packing = (1u8, 9u32, Some(vec![9u8, 0, 0, 0]), Some(([1u8; 32], vec![[2u8; 32]; 3])));
+    let shape = (2u8, 1u8, "base");
+    let stripe = (StripeId::default(), 20_000u32, vec![0u32, 1, 2], vec![3u64; 3], shape, packing);
+    let stripe = postcard::to_stdvec(&stripe).unwrap();
+    assert!(postcard::from_bytes::<Stripe>(&stripe).unwrap().is_sound());
+    samples.push(stripe);
+    hammer(&samples, 20_000, 16 << 10, checks::row);
 }
 
 #[test]
@@ -133,7 +148,10 @@ fn a_header_may_grow_and_an_unknown_feature_is_named() {
     };
     let record = decode(&[]).unwrap();
     assert_eq!(record.header, header(1));
-    assert_eq!(record.changes().unwrap().pack().unwrap(), Samples::new().changes.pack().unwrap());
+    assert_eq!(
+        record.changes(None).unwrap().pack().unwrap(),
+        Samples::new().changes.pack().unwrap()
+    );
     let named = FormatError::Unknown("the feature \"time-travel\"".into());
     assert_eq!(decode(&["time-travel"]).err(), Some(named));
 }

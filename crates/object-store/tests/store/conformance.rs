@@ -39,6 +39,20 @@ async fn a_healthy_volume_conforms() {
     store.close().await.unwrap();
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_volume_conforms_compressed_encrypted_and_both() {
+    for (compressed, encrypted) in [(true, false), (false, true), (true, true)] {
+        let pool = Pool::new();
+        let builder = pool.builder().with_compression(compressed);
+        let builder = if encrypted { builder.with_key("passphrase") } else { builder };
+        let store = builder.create().await.unwrap();
+        conforms(&store).await;
+        let status = store.status();
+        assert_eq!((status.compression_ratio.is_some(), status.encrypted), (compressed, encrypted));
+        store.close().await.unwrap();
+    }
+}
+
 /// Also on a runtime with one thread, which a caller may well have.
 #[tokio::test]
 async fn a_degraded_volume_conforms() {

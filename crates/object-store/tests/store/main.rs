@@ -3,6 +3,7 @@
 
 mod conformance;
 mod cost;
+mod encryption;
 mod follower;
 mod lifecycle;
 mod listing;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::{FormatError, VERSION, checksum};
 use crate::VolumeId;
+use crate::crypto::{Keys, Verifier};
 
 const MAGIC: &[u8; 6] = b"mendfs";
 
@@ -20,6 +21,16 @@ pub fn seal_as(version: u16, volume: VolumeId, name: &str, body: &[u8]) -> Bytes
     let (covered, sum) = bytes.split_at_mut(MAGIC.len() + 2 + body.len());
     sum.copy_from_slice(&checksum(&[&volume.0, name.as_bytes(), covered]).to_le_bytes());
     bytes.into()
+}
+
+/// Ends a body with a signature, which also covers `name` and the version that it will be sealed in.
+pub fn sign(keys: &Keys, name: &str, body: &mut Vec<u8>) {
+    body.extend(keys.sign(name, &[MAGIC, &VERSION.to_le_bytes(), body]));
+}
+
+/// Whether the body of these sealed bytes was [signed](sign), whatever its version.
+pub(super) fn is_signed(verifier: Verifier, name: &str, bytes: &[u8]) -> bool {
+    bytes.split_last_chunk::<8>().is_some_and(|(covered, _)| verifier.accepts(name, covered))
 }
 
 /// Returns the format version and the body.

@@ -4,8 +4,12 @@ use bytes::Bytes;
 use mendfs_code::Geometry;
 
 use super::shape::{self, Shape};
-use super::{FormatError, Key, VERSION, envelope, take_features};
+use super::{ENCRYPTION, FormatError, Key, VERSION, envelope, take_features};
+use crate::crypto::{Keys, SIGNATURE_BYTES, Verifier};
 use crate::{BackendId, VolumeId, ambient};
+
+/// What a label is signed as. It is not its key, so that it can be copied to another backend.
+const SIGNED_AS: &str = "label";
 
 /// What all the labels of a volume have in common.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +18,8 @@ pub struct Label {
     pub geometry: Geometry,
     /// Unix seconds.
     pub created: u64,
+    /// Of an encrypted volume.
+    verifier: Option<Verifier>,
     /// The format that the volume was made in. An upgrade leaves the labels as they are.
     version: u16,
     /// As it was read, with any fields that this build does not know.
@@ -21,13 +27,23 @@ pub struct Label {
 }
 
 impl Label {
-    /// For a new volume.
-    pub(crate) fn new(geometry: Geometry) -> Self {
-        let (features, created) = (Vec::<String>::new(), ambient::unix_seconds());
+    /// For a new volume, which is encrypted if it has keys.
+    pub fn new(geometry: Geometry, keys: Option<&Keys>) -> Self {
+        let (verifier, created) = (keys.map(Keys::verifier), ambient::unix_seconds());
+        let features = Vec::from_iter(keys.map(|_| ENCRYPTION));
         // Serialising plain data to a vector has no way to fail.
-        let body =
+        let mut body =
             postcard::to_stdvec(&(features, shape::of(geometry), created)).unwrap_or_default();
-        Self { volume: VolumeId::random(), geometry, created, version: VERSION, body }
+        if let Some(keys) = keys {
+            body.extend(postcard::to_stdvec(&keys.verifier()).unwrap_or_default());
+            envelope::sign(keys, SIGNED_AS, &mut body);
+        }
+        let volume = keys.map_or_else(VolumeId::random, Keys::volume);
+        Self { volume, geometry, created, verifier, version: VERSION, body }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.verifier.is_some()
     }
 
     /// Whether a release that knows only format 1 can read it.
@@ -44,8 +60,41 @@ impl Label {
     pub fn decode(volume: VolumeId, backend: BackendId, bytes: &[u8]) -> Result<Self, FormatError> {
         let (version, body) =
             envelope::open(volume, &Key::Label(volume, backend).to_string(), bytes)?;
-        let (shape, created): (Shape, u64) =
-            postcard::from_bytes(take_features(body)?.1).or(Err(FormatError::Corrupt))?;
-        Ok(Self { volume, geometry: shape::parse(shape)?, created, version, body: body.to_vec() })
+        let (features, fields) = take_features(body)?;
+        let ((shape, created), rest): ((Shape, u64), _) =
+            postcard::take_from_bytes(fields).or(Err(FormatError::Corrupt))?;
+        let verifier = features.iter().any(|feature| feature == ENCRYPTION).then(|| {
+            let verifier = postcard::from_bytes::<Verifier>(rest).ok();
+            let is_genuine = |verifier: &Verifier| {
+                verifier.volume() == volume && envelope::is_signed(*verifier, SIGNED_AS, bytes)
+            };
+            verifier.filter(is_genuine).ok_or(FormatError::Corrupt)
+        });
+        let (verifier, geometry) = (verifier.transpose()?, shape::parse(shape)?);
+        Ok(Self { volume, geometry, created, verifier, version, body: body.to_vec() })
+    }
+
+    /// Checks a backend's copy of this label. In an encrypted volume any other is a forgery.
+    pub fn check_copy(&self, backend: BackendId, bytes: &[u8]) -> Result<(), FormatError> {
+        match self.is_encrypted() {
+            true => (self.encode(backend) == bytes).then_some(()).ok_or(FormatError::Corrupt),
+            false => Self::decode(self.volume, backend, bytes).map(drop),
+        }
+    }
+
+    /// The version and the body of one of this volume's records, without its signature.
+    ///
+    /// The signature comes first, or a backend could stop the volume by claiming a later format.
+    pub fn open<'a>(&self, key: Key, bytes: &'a [u8]) -> Result<(u16, &'a [u8]), FormatError> {
+        let name = key.to_string();
+        let Some(verifier) = self.verifier else {
+            return envelope::open(self.volume, &name, bytes);
+        };
+        if !envelope::is_signed(verifier, &name, bytes) {
+            return Err(FormatError::Corrupt);
+        }
+        let (version, body) = envelope::open(self.volume, &name, bytes)?;
+        let signed = body.split_last_chunk::<SIGNATURE_BYTES>();
+        signed.map(|(body, _)| (version, body)).ok_or(FormatError::Corrupt)
     }
 }

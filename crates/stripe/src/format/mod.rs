@@ -1,11 +1,13 @@
 //! What a backend stores. `docs/format.md` gives the same to the byte.
 
 pub mod envelope;
+pub mod frames;
 mod key;
 mod label;
 pub mod shape;
 mod shard;
 
+pub use frames::Frames;
 pub use key::{Area, Key};
 pub use label::Label;
 pub use shard::{BLOCK_BYTES, Checker, Layout};
@@ -13,8 +15,13 @@ pub use shard::{BLOCK_BYTES, Checker, Layout};
 /// The format that this build writes, and the newest that it reads.
 pub const VERSION: u16 = 2;
 
+/// Required by the label of an encrypted volume.
+const ENCRYPTION: &str = "encryption";
+/// Required by the journal, from the first record that has a compressed stripe.
+pub const COMPRESSION: &str = "compression";
+
 /// The features that this build knows. A label or a record that requires any other is refused.
-const KNOWN_FEATURES: [&str; 1] = ["snapshots"];
+const KNOWN_FEATURES: &[&str] = &[ENCRYPTION, COMPRESSION, "snapshots"];
 
 /// Why stored bytes were not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,18 +3,20 @@
 //! All symbols of a stripe are cut alike and the code works byte by byte, so it can run on stored
 //! bytes as they are. What it computes in the place of a checksum is garbage, and is stamped over.
 //! Nothing is copied to put checksums in or to take them out.
+//!
+//! In an encrypted stripe each block is encrypted by itself, and has its tag before its checksum.
 
 use std::ops::Range;
 
 use mendfs_code::Geometry;
 
 use super::checksum;
+use crate::crypto::TAG_BYTES;
 use crate::{StripeId, VolumeId};
 
 /// A whole block with its checksum: a whole number of pages, for direct I/O.
 pub const BLOCK_BYTES: usize = 16 << 10;
 const SUM_BYTES: usize = 8;
-const PAYLOAD_BYTES: usize = BLOCK_BYTES - SUM_BYTES;
 
 /// Where the bytes of one stripe lie in its shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +25,18 @@ pub struct Layout {
     alpha: usize,
     /// Data in one symbol, without checksums. Never zero.
     payload_bytes: usize,
+    /// Data in a whole block.
+    block_data_bytes: usize,
+    /// What follows the data in each block.
+    trailer_bytes: usize,
+}
+
+/// A block of an encrypted data shard, without its checksum.
+pub(crate) struct Segment {
+    /// No other in the stripe has it.
+    pub number: u64,
+    pub stored: Range<usize>,
+    pub data_bytes: usize,
 }
 
 /// A run of a stripe's data that lies within one block.
@@ -36,17 +50,42 @@ impl Layout {
     /// The most data that a reader accepts in one stripe.
     pub const MOST_BYTES: usize = 1 << 30;
 
-    /// The layout of a stripe that holds `len` bytes.
+    /// Of data in memory that is not cut up at all.
+    pub(crate) const FLAT: Self = Self {
+        data_shards: 1,
+        alpha: 1,
+        payload_bytes: Self::MOST_BYTES,
+        block_data_bytes: Self::MOST_BYTES,
+        trailer_bytes: 0,
+    };
+
+    /// The layout of a plain stripe that holds `len` bytes.
     pub fn new(geometry: Geometry, len: usize) -> Self {
-        let (data_shards, alpha) = (geometry.data(), geometry.alpha());
-        Self { data_shards, alpha, payload_bytes: len.div_ceil(data_shards * alpha).max(1) }
+        Self::of(geometry, len, false)
     }
 
-    /// The layout of whole blocks whose shards come closest to `shard_bytes` from below.
+    pub fn of(geometry: Geometry, len: usize, encrypted: bool) -> Self {
+        let (data_shards, alpha) = (geometry.data(), geometry.alpha());
+        let payload_bytes = len.div_ceil(data_shards * alpha).max(1);
+        let trailer_bytes = SUM_BYTES + if encrypted { TAG_BYTES } else { 0 };
+        let block_data_bytes = BLOCK_BYTES - trailer_bytes;
+        Self { data_shards, alpha, payload_bytes, block_data_bytes, trailer_bytes }
+    }
+
+    /// The plain layout of whole blocks whose shards come closest to `shard_bytes` from below.
     pub fn full(geometry: Geometry, shard_bytes: usize) -> Self {
+        Self::full_of(geometry, shard_bytes, false)
+    }
+
+    pub(crate) fn full_of(geometry: Geometry, shard_bytes: usize, encrypted: bool) -> Self {
         let shard_bytes = shard_bytes.min(Self::MOST_BYTES / geometry.data());
         let blocks = (shard_bytes / BLOCK_BYTES / geometry.alpha()).max(1);
-        Self::new(geometry, geometry.data() * geometry.alpha() * blocks * PAYLOAD_BYTES)
+        let least = Self::of(geometry, 0, encrypted);
+        Self { payload_bytes: blocks * least.block_data_bytes, ..least }
+    }
+
+    pub(crate) fn has_tags(&self) -> bool {
+        self.trailer_bytes > SUM_BYTES
     }
 
     /// The data that fits.
@@ -61,11 +100,11 @@ impl Layout {
 
     /// One symbol as stored.
     pub(crate) fn symbol_bytes(&self) -> usize {
-        self.payload_bytes + self.symbol_blocks() * SUM_BYTES
+        self.payload_bytes + self.symbol_blocks() * self.trailer_bytes
     }
 
     pub(crate) fn symbol_blocks(&self) -> usize {
-        self.payload_bytes.div_ceil(PAYLOAD_BYTES)
+        self.payload_bytes.div_ceil(self.block_data_bytes)
     }
 
     pub(crate) fn shard_blocks(&self) -> usize {
@@ -81,8 +120,9 @@ impl Layout {
     /// The range of the stripe's data that a block of a data shard holds.
     pub(crate) fn data_of(&self, shard: usize, number: usize) -> Range<usize> {
         let (symbol, column) = (number / self.symbol_blocks(), number % self.symbol_blocks());
-        let start = (shard * self.alpha + symbol) * self.payload_bytes + column * PAYLOAD_BYTES;
-        start..start + self.block(number).len() - SUM_BYTES
+        let start =
+            (shard * self.alpha + symbol) * self.payload_bytes + column * self.block_data_bytes;
+        start..start + self.block(number).len() - self.trailer_bytes
     }
 
     /// The number and the extent of the block that holds a stored offset.
@@ -91,6 +131,16 @@ impl Layout {
         let start = stored - within % BLOCK_BYTES;
         let end = (start + BLOCK_BYTES).min((symbol + 1) * self.symbol_bytes());
         (symbol * self.symbol_blocks() + within / BLOCK_BYTES, start..end)
+    }
+
+    /// The segment of the block that holds a stored offset.
+    pub(crate) fn segment(&self, shard: usize, stored: usize) -> Segment {
+        let (number, block) = self.block_at(stored);
+        Segment {
+            number: (shard as u64) << 32 | number as u64,
+            data_bytes: block.len() - self.trailer_bytes,
+            stored: block.start..block.end - SUM_BYTES,
+        }
     }
 
     /// The blocks of a stored range that starts and ends on block bounds.
@@ -106,9 +156,11 @@ impl Layout {
     /// The piece that starts at `offset` in the stripe's data and runs to the end of its block.
     fn piece_at(&self, offset: usize) -> Piece {
         let (symbol, within) = (offset / self.payload_bytes, offset % self.payload_bytes);
-        let start =
-            symbol % self.alpha * self.symbol_bytes() + within + within / PAYLOAD_BYTES * SUM_BYTES;
-        let len = (PAYLOAD_BYTES - within % PAYLOAD_BYTES).min(self.payload_bytes - within);
+        let per_block = self.block_data_bytes;
+        let start = symbol % self.alpha * self.symbol_bytes()
+            + within
+            + within / per_block * self.trailer_bytes;
+        let len = (per_block - within % per_block).min(self.payload_bytes - within);
         Piece { shard: symbol / self.alpha, stored: start..start + len }
     }
 

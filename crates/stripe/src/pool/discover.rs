@@ -1,6 +1,6 @@
 //! Labelling backends, and finding a volume by its labels.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +25,11 @@ impl Site {
 impl Pool {
     /// Labels empty locations as the members of a new volume. A failure leaves no label.
     pub async fn create(locations: &[Location], geometry: Geometry) -> Result<Arc<Self>> {
+        Self::create_as(locations, Label::new(geometry, None)).await
+    }
+
+    pub async fn create_as(locations: &[Location], label: Label) -> Result<Arc<Self>> {
+        let geometry = label.geometry;
         let (given, needed) = (locations.len(), geometry.shards());
         if given < needed {
             return Err(Error::Refused(format!(
@@ -36,7 +41,7 @@ impl Pool {
         }
         check_names(locations)?;
         join_all(locations.iter().map(require_empty)).await.into_iter().collect::<Result<()>>()?;
-        let pool = Self::new(Label::new(geometry), Vec::new(), Bell::default());
+        let pool = Self::new(label, Vec::new(), Bell::default());
         let mut members = Vec::new();
         // One after another, so that a place named twice shows the label it was just given.
         for (slot, location) in (0..).zip(locations) {
@@ -75,8 +80,11 @@ impl Pool {
             .collect();
 
         let mut votes = BTreeMap::<VolumeId, usize>::new();
-        for (volume, _) in heads.iter().flatten().flat_map(|head| &head.labels) {
-            *votes.entry(*volume).or_default() += 1;
+        for head in heads.iter().flatten() {
+            // One vote each, however many labels a backend shows.
+            for volume in BTreeSet::from_iter(head.labels.iter().map(|(volume, _)| *volume)) {
+                *votes.entry(volume).or_default() += 1;
+            }
         }
         let Some((&volume, most)) = votes.iter().max_by_key(|(_, count)| **count) else {
             let problems: String = std::iter::zip(&locations, &heads)
@@ -223,7 +231,12 @@ async fn read_label(volume: VolumeId, backends: Vec<&Arc<Backend>>) -> Result<La
         });
     }
     let (mut label, mut problems) = (None, String::new());
-    for (backend, read) in std::iter::zip(&backends, await_most(reads, 1, OPEN_GRACE).await) {
+    let reads = await_most(reads, 1, OPEN_GRACE).await;
+    // The volume's id vouches for an encrypted label, so those that differ from it are forged.
+    if let Some(signed) = reads.iter().flatten().flatten().flatten().find(|it| it.is_encrypted()) {
+        return Ok(signed.clone());
+    }
+    for (backend, read) in std::iter::zip(&backends, reads) {
         match read {
             Some(Ok(Ok(read))) => label = label.or(Some(read)),
             Some(Ok(Err(why))) => {

@@ -26,7 +26,7 @@ pub use self::sources::{Holders, Source};
 use crate::backend::Backoff;
 use crate::bell::Bell;
 use crate::format::Label;
-use crate::stripe::Pace;
+use crate::stripe::{Pace, Packer};
 use crate::{
     Backend, BackendId, Error, Fault, Flaws, Location, Outage, Outcome, Reason, Result, Slot,
     StripeId, VolumeId,
@@ -109,6 +109,7 @@ pub struct Pool {
     reports: Mutex<BTreeMap<StripeId, Flaws>>,
     reported: Notify,
     pub(crate) pace: Pace,
+    pub(crate) packer: Packer,
 }
 
 impl Pool {
@@ -123,6 +124,7 @@ impl Pool {
             reports: Mutex::default(),
             reported: Notify::new(),
             pace: Pace::default(),
+            packer: Packer::default(),
         })
     }
 

@@ -118,6 +118,12 @@ fn symbols(shards: ShardSet, alpha: usize) -> impl Iterator<Item = Symbol> {
     shards.iter().flat_map(move |shard| (0..alpha).map(move |position| Symbol { shard, position }))
 }
 
+/// Joins those of some sorted ranges that touch.
+fn joined(mut ranges: Vec<Range<usize>>) -> impl Iterator<Item = Range<usize>> {
+    ranges.dedup_by(|next, kept| (next.start <= kept.end).then(|| kept.end = next.end).is_some());
+    ranges.into_iter()
+}
+
 impl Pool {
     /// The ranges of a stripe's data that no read can give, in order, if the `out` shards cannot
     /// be had and the others have these flaws. A withheld shard counts only if it is `out`.
@@ -147,8 +153,6 @@ impl Pool {
             ranges.extend(lost.map(|s| layout.data_of(s.shard, s.position * columns + column)));
         }
         ranges.sort_unstable_by_key(|range| range.start);
-        ranges
-            .dedup_by(|next, kept| (next.start == kept.end).then(|| kept.end = next.end).is_some());
-        ranges
+        joined(joined(ranges).filter_map(|stored| stripe.data_needing(stored)).collect()).collect()
     }
 }

@@ -1,14 +1,18 @@
 //! A stripe's life: filled in memory, encoded, put, read in ranges, and rebuilt.
 
 mod cached;
+mod encoding;
 mod fill;
 mod flaw;
 mod gather;
+mod outvote;
+mod pack;
 mod put;
 mod read;
 mod rebuild;
 mod salvage;
 mod twin;
+mod unpack;
 
 use std::ops::Range;
 
@@ -16,10 +20,12 @@ use bytes::Bytes;
 use mendfs_code::Geometry;
 use serde::{Deserialize, Serialize};
 
+pub use self::encoding::Encoding;
 pub use self::fill::{OpenStripe, SealedStripe};
 pub use self::flaw::{Flaw, Flaws};
 pub use self::gather::Cost;
 pub(crate) use self::gather::Pace;
+pub(crate) use self::pack::Packer;
 pub use self::put::Encoded;
 pub use self::rebuild::{Finding, Rebuilt};
 pub use self::salvage::Salvage;
@@ -30,7 +36,7 @@ use crate::{Error, Pool, Result, Slot, StripeId};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stripe {
     pub id: StripeId,
-    /// Bytes of data. The layout follows from it.
+    /// Bytes of data, as extents count them.
     pub len: u32,
     /// Where each shard belongs, whether or not it is there.
     pub slots: Vec<Slot>,
@@ -41,20 +47,9 @@ pub struct Stripe {
     pub encoding: Encoding,
 }
 
-/// What was done to a stripe's data before it was cut into shards. A volume that has any other
-/// than `Plain` also requires a feature.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Encoding {
-    Plain,
-}
-
 impl Stripe {
     pub fn key(&self, shard: usize) -> Key {
         Key::Shard(self.id, shard)
-    }
-
-    fn layout(&self) -> Layout {
-        Layout::new(self.geometry, self.len as usize)
     }
 
     pub fn shard_bytes(&self) -> u64 {
@@ -66,6 +61,7 @@ impl Stripe {
         self.slots.len() == self.geometry.shards()
             && self.sums.len() == self.geometry.shards()
             && self.len as usize <= Layout::MOST_BYTES
+            && self.has_sound_encoding()
     }
 }
 
@@ -105,8 +101,12 @@ impl Span {
 
     /// Appends a range of the stripe's data to `out`.
     pub fn copy_to(&self, data: Range<usize>, out: &mut Vec<u8>) -> Result<()> {
+        self.visit(data, |bytes| out.extend_from_slice(bytes))
+    }
+
+    fn visit(&self, data: Range<usize>, mut visit: impl FnMut(&[u8])) -> Result<()> {
         for piece in self.layout.pieces(data) {
-            out.extend_from_slice(self.stored(piece.shard, &piece.stored).ok_or_else(outside)?);
+            visit(self.stored(piece.shard, &piece.stored).ok_or_else(outside)?);
         }
         Ok(())
     }

@@ -4,8 +4,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use mendfs_code::ShardSet;
 
-use super::{Encoding, SealedStripe, Stripe};
-use crate::buffer::Buffer;
+use super::{SealedStripe, Stripe};
 use crate::{BackendId, Fault, Pool, Result, Slot, Usage, fan_out};
 
 /// A stripe on its way to the backends. It remembers which shards have arrived.
@@ -30,23 +29,7 @@ impl Encoded {
 
 impl Pool {
     pub fn encode(&self, sealed: &SealedStripe, slots: Vec<Slot>) -> Result<Encoded> {
-        let geometry = self.geometry();
-        let sums = vec![0; geometry.shards()];
-        let (id, len) = (sealed.id(), sealed.filled() as u32);
-        let mut stripe = Stripe { id, len, slots, sums, geometry, encoding: Encoding::Plain };
-        let checker = self.checker(&stripe)?;
-        let mut shards = sealed.data_shards(checker.layout)?;
-        let mut parity: Vec<Buffer> =
-            (0..geometry.parity()).map(|_| Buffer::new(checker.layout.shard_bytes())).collect();
-        self.code(geometry).encode(
-            &shards.iter().map(|shard| &shard[..]).collect::<Vec<_>>(),
-            &mut parity.iter_mut().map(|shard| &mut shard[..]).collect::<Vec<_>>(),
-        )?;
-        for mut shard in parity {
-            checker.stamp(shards.len(), &mut shard);
-            shards.push(shard.freeze());
-        }
-        stripe.sums = shards.iter().map(|shard| checker.shard_sum(shard)).collect();
+        let (stripe, shards) = self.pack(sealed, slots)?;
         Ok(Encoded { stripe, takers: vec![None; shards.len()], shards, stored: ShardSet::EMPTY })
     }
 

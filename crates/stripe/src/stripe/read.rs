@@ -1,31 +1,17 @@
-//! Reading a range of a stripe's data: from the data shards if they serve, by decoding if not.
+//! Reading a range of what a stripe stores: from the data shards if they serve, by decoding if not.
 
 use std::ops::Range;
 
 use mendfs_code::{Code, ShardSet, Symbol};
 
 use super::gather::{Gather, Recipe, Step};
-use super::{Flaw, Run, Span, Stripe, outside};
+use super::{Flaw, Run, Span, Stripe};
 use crate::format::Layout;
-use crate::{Cache, Error, Pool, Result};
+use crate::{Error, Pool, Result};
 
 impl Pool {
     /// Reads the blocks that cover `data`, going round shards that are known to be `damaged`.
     /// Any further damage that it meets is reported to the scrubber.
-    pub async fn read(
-        &self,
-        stripe: &Stripe,
-        data: Range<usize>,
-        damaged: ShardSet,
-        cache: Option<&Cache>,
-    ) -> Result<Span> {
-        if data.end > stripe.len as usize {
-            return Err(outside());
-        }
-        self.read_cached(cache, stripe, data, damaged).await
-    }
-
-    /// Reads from the backends.
     pub(super) async fn read_stored(
         &self,
         stripe: &Stripe,

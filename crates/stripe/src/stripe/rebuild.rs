@@ -36,7 +36,7 @@ impl Stripe {
         mut buffer: Buffer,
     ) -> Result<(usize, Bytes)> {
         checker.stamp(shard, &mut buffer);
-        if checker.shard_sum(&buffer) != self.sums[shard] {
+        if !self.has_shard(checker, shard, &buffer) {
             let why =
                 format!("rebuilt shard {shard} of stripe {} does not match its record", self.id);
             return Err(Error::Inconsistent(why));
@@ -80,13 +80,14 @@ impl Pool {
         let checker = self.checker(stripe).map_err(|error| away(error.to_string()))?;
         let holders = stripe.slots.get(shard).map(|slot| self.holders(*slot)).unwrap_or_default();
         let (key, len) = (stripe.key(shard), checker.layout.shard_bytes());
+        let checker = &checker;
         let readable: Vec<_> = holders.iter().filter(|backend| backend.is_readable()).collect();
         let read = holders.read(readable.into_iter(), |backend| async move {
             // One byte more, to notice an object that is too long.
             let bytes = backend.fetch(key, 0..len + 1, len).await?;
             let intact = bytes.len() == len
                 && checker.verify(shard, 0, &bytes)
-                && checker.shard_sum(&bytes) == stripe.sums[shard];
+                && stripe.has_shard(checker, shard, &bytes);
             if intact { Ok(bytes) } else { Err(backend.found_corrupt(key)) }
         });
         read.await

@@ -49,6 +49,8 @@ struct Shard {
     blocks: Vec<Block>,
     /// Wrong in a way that no one block shows, such as its length.
     misfit: bool,
+    /// Its flaw, if its good blocks were put aside too.
+    passed_over: Option<Flaw>,
     cost: Cost,
 }
 
@@ -132,7 +134,7 @@ impl Shard {
     }
 
     fn flaw(&self) -> Option<Flaw> {
-        if let Source::Failed(flaw) = &self.source {
+        if let (Source::Failed(flaw), _) | (_, Some(flaw)) = (&self.source, &self.passed_over) {
             return Some(flaw.clone());
         }
         let is_bad = |block: &usize| matches!(self.blocks[*block], Block::Bad | Block::Decoded(_));
@@ -154,7 +156,7 @@ impl Salvage {
             let holders = Some(pool.holders(*slot)).filter(Holders::any_is_readable);
             let source = holders.map_or(Source::Away, Source::Serving);
             let blocks = vec![Block::Unread; checker.layout.shard_blocks()];
-            Shard { source, blocks, misfit: false, cost: Cost::default() }
+            Shard { source, blocks, misfit: false, passed_over: None, cost: Cost::default() }
         };
         let shards = stripe.slots.iter().map(shard).collect();
         Ok(Self { stripe: stripe.clone(), checker, code: pool.code(stripe.geometry), shards })
@@ -179,10 +181,23 @@ impl Salvage {
 
     /// A shard of good blocks that is not the one in the record has none that can be trusted.
     fn check_sums(&mut self) {
+        let mut genuine = ShardSet::EMPTY;
         for index in 0..self.shards.len() {
-            let sum = self.joined(index).map(|bytes| self.checker.shard_sum(&bytes));
-            if sum.is_some_and(|sum| sum != self.stripe.sums[index]) {
+            let Some(bytes) = self.joined(index) else { continue };
+            if self.stripe.has_shard(&self.checker, index, &bytes) {
+                genuine = genuine.with(index);
+            } else if let Source::Serving(holders) = &self.shards[index].source {
+                let first = holders.iter().find(|backend| backend.is_readable());
+                first.inspect(|backend| _ = backend.found_corrupt(self.stripe.key(index)));
                 self.shards[index].blocks.fill(Block::Bad);
+            }
+        }
+        // A forger may spoil one block so that its shard has no hash. It is not needed now.
+        if genuine.len() >= self.stripe.geometry.data() {
+            for index in (ShardSet::all(self.shards.len()) - genuine).iter() {
+                let shard = &mut self.shards[index];
+                shard.passed_over = shard.flaw();
+                shard.blocks.fill(Block::Bad);
             }
         }
     }
@@ -243,7 +258,7 @@ impl Salvage {
         Span { layout, runs: blocks.into_iter().filter_map(run).collect() }
     }
 
-    fn too_little(&self) -> Error {
+    pub(super) fn too_little(&self) -> Error {
         let flaws = self.flaws();
         let (damaged, withheld) = (flaws.shards() - flaws.withheld(), flaws.withheld());
         let away = (self.away() | withheld).len();
@@ -268,7 +283,7 @@ impl Salvage {
         Cost { bytes: sum(|cost| cost.bytes), requests: sum(|cost| cost.requests) }
     }
 
-    /// All the data that was read or decoded.
+    /// All that was read or decoded, as it is stored. [`Pool::unpack`] gives the data.
     pub fn span(&self) -> Span {
         let blocks = self.checker.layout.shard_blocks();
         let data = 0..self.stripe.geometry.data();

@@ -1,5 +1,7 @@
 //! What must hold of any input. The fuzzer runs these too.
 
+use mendfs_stripe::crypto::{KeyKind, Secret};
+use mendfs_stripe::format::frames::expand;
 use mendfs_stripe::format::{Checker, FormatError, Key, Label, Layout, VERSION, envelope};
 use mendfs_stripe::{BackendId, Epoch, Geometry, StripeId, VolumeId};
 
@@ -42,7 +44,7 @@ pub fn shard(input: &[u8]) {
     let Some((&[shape, a, b, c, d, e, f], bytes)) = input.split_first_chunk() else { return };
     let geometries: Vec<_> = Geometry::supported().collect();
     let geometry = geometries[usize::from(shape) % geometries.len()];
-    let layout = Layout::new(geometry, u32::from_le_bytes([a, b, c % 16, 0]) as usize);
+    let layout = Layout::of(geometry, u32::from_le_bytes([a, b, c % 16, 0]) as usize, c >= 128);
     // An id of zero is format 1.
     let stripe = StripeId { epoch: Epoch { number: 1, id: u64::from(a % 2) }, seq: 2 };
     let checker = Checker { volume: VOLUME, stripe, layout };
@@ -59,6 +61,25 @@ pub fn shard(input: &[u8]) {
     assert!(!Checker { stripe: clones, ..checker }.verify(0, 0, &shard));
     flip(&mut shard, input);
     assert!(!checker.verify(0, 0, &shard));
+}
+
+/// As a frame of a compressed stripe, and as the data of one.
+pub fn frame(input: &[u8]) {
+    let (mut decompressor, mut out) = (Default::default(), vec![0; 32 << 10]);
+    let _ = expand(&mut decompressor, input, &mut out);
+    let (frame, len) = (zstd::bulk::compress(input, 1).unwrap(), input.len());
+    out.resize(len + 1, 0);
+    assert_eq!(expand(&mut decompressor, &frame, &mut out), Err(FormatError::Corrupt));
+    assert_eq!(expand(&mut decompressor, &frame, &mut out[..len]), Ok(()));
+    assert_eq!(&out[..len], input);
+}
+
+/// As a key file. A final newline makes no difference to it, unless it is in UTF-16.
+pub fn secret(input: &[u8]) {
+    let spelling =
+        |bytes: &[u8]| Some(Secret::new(KeyKind::KeyFile, bytes).ok()?.expose().to_vec());
+    let (bare, ended) = (spelling(input), spelling(&[input, b"\r\n"].concat()));
+    assert!(bare == ended || matches!(input, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]));
 }
 
 /// Flips a bit that `input` chooses.

@@ -5,6 +5,8 @@ mod checks;
 mod mutate;
 
 use checks::{BACKEND, VOLUME};
+use mendfs_stripe::crypto::Keys;
+use mendfs_stripe::format::frames::expand;
 use mendfs_stripe::format::{FormatError, Key, Label, VERSION, checksum, envelope};
 use mendfs_stripe::{BackendId, Epoch, Geometry, Position, StripeId};
 use mutate::hammer;
@@ -64,6 +66,52 @@ fn shards() {
     let mut sample = |len| std::iter::repeat_with(|| rng.u8(..)).take(len).collect();
     let samples: Vec<Vec<u8>> = (0..200).map(|at| sample(7 + at * at)).collect();
     hammer(&samples, 3000, 1 << 20, checks::shard);
+}
+
+#[test]
+fn frames() {
+    let frames =
+        [100, 32 << 10].map(|len| zstd::bulk::compress(&b"frame ".repeat(len / 6), 1).unwrap());
+    hammer(&frames, 2000, 128 << 10, checks::frame);
+}
+
+#[test]
+fn a_frame_that_claims_a_huge_size_is_refused() {
+    // One segment of a terabyte, and then a block that repeats one byte.
+    let frame =
+        [&b"\x28\xb5\x2f\xfd\xe0"[..], &(1u64 << 40).to_le_bytes(), b"\x03\0\x04x"].concat();
+    assert_eq!(zstd::zstd_safe::get_frame_content_size(&frame).ok(), Some(Some(1 << 40)));
+    assert_eq!(
+        expand(&mut Default::default(), &frame, &mut [0; 32 << 10]),
+        Err(FormatError::Corrupt)
+    );
+}
+
+#[test]
+fn secrets() {
+    let recovery = format!("mendfs {}", "o1234-".repeat(8));
+    let samples = ["\u{feff}cafe\u{301}\r\n".into(), recovery.into(), b"\xff\xfek\0\n\0".to_vec()];
+    hammer(&samples, 5000, 4096, checks::secret);
+}
+
+#[test]
+fn no_byte_of_an_encrypted_label_can_be_changed() {
+    let keys = Keys::generate().unwrap();
+    let label = Label::new(Geometry::supported().next().unwrap(), Some(&keys));
+    let (volume, stored) = (label.volume, label.encode(BACKEND));
+    assert_eq!(Label::decode(volume, BACKEND, &stored).as_ref(), Ok(&label));
+    let name = Key::Label(volume, BACKEND).to_string();
+    let body = envelope::open(volume, &name, &stored).unwrap().1;
+    for at in 0..body.len() {
+        let mut body = body.to_vec();
+        body[at] ^= 1;
+        let forged = envelope::seal(volume, &name, &body);
+        assert!(!Label::decode(volume, BACKEND, &forged).is_ok_and(|label| label.is_encrypted()));
+        assert_eq!(label.check_copy(BACKEND, &forged), Err(FormatError::Corrupt));
+    }
+    // Nor can a label that another key has signed pass for this volume's.
+    let other = sealed_label(VERSION, BACKEND, body);
+    assert_eq!(Label::decode(VOLUME, BACKEND, &other), Err(FormatError::Corrupt));
 }
 
 #[test]

@@ -93,8 +93,12 @@ impl HealthRecord {
 
     /// A stripe's record, if any file still has bytes in it. If none has, its damage is forgotten.
     pub(crate) fn live_stripe(&self, id: StripeId) -> Result<Option<Pinned>> {
+        // Without the key no extent can be seen, so any stripe may have some.
+        let is_blind = self.pool.is_locked();
         let stripe = self.log.look(|now| match now.stripe(id)? {
-            Some(stripe) if stripe.is_sound() && now.is_live(id)? => Ok(Some(now.pin(stripe))),
+            Some(stripe) if stripe.is_sound() && (is_blind || now.is_live(id)?) => {
+                Ok(Some(now.pin(stripe)))
+            }
             _ => Ok(None),
         })?;
         if stripe.is_none() {

@@ -48,7 +48,7 @@ impl HealthRecord {
         let totals = self.totals();
         let buffered = self.log.buffered_bytes();
         let free_bytes = self.pool.free_bytes(&totals.usage).saturating_sub(buffered);
-        let used_bytes = totals.data_bytes + buffered;
+        let used_bytes = totals.compressed_bytes + buffered;
         Space {
             total_bytes: used_bytes.saturating_add(free_bytes),
             free_bytes,
@@ -96,6 +96,7 @@ impl HealthRecord {
         let rooms = self.pool.rooms(&totals.usage);
         let backend = |seat| backend_status(seat, &rooms, &totals, &verdict);
         let scrubs = self.scrubs.lock().clone();
+        let saves = totals.compressed_bytes < totals.data_bytes;
         Status {
             health,
             volume: self.pool.volume().to_string(),
@@ -125,6 +126,10 @@ impl HealthRecord {
             last_scrub: scrubs.last,
             last_deep_scrub: scrubs.last_deep,
             cache: None,
+            encrypted: self.pool.label().is_encrypted(),
+            locked: self.pool.is_locked(),
+            compression_ratio: (self.pool.compresses() || saves)
+                .then(|| totals.data_bytes.max(1) as f64 / totals.compressed_bytes.max(1) as f64),
         }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_meta::rows::Ino;
-use mendfs_stripe::{Flaw, Flaws, ShardSet, Slot, Stripe};
+use mendfs_stripe::{Flaw, Flaws, ShardSet, Slot, Stripe, StripeId};
 use tokio::time::Instant;
 
 use super::HealthRecord;
@@ -56,6 +56,8 @@ pub(super) struct Drawn {
 struct Victims {
     lost: BTreeMap<Ino, Vec<Range<u64>>>,
     unavailable: BTreeSet<Ino>,
+    /// Stripes whose files cannot be named without the key, and whether their bytes are lost.
+    unnamed: Vec<(StripeId, bool)>,
 }
 
 impl HealthRecord {
@@ -158,6 +160,12 @@ impl HealthRecord {
         }
         let lost = self.pool.beyond_reach(stripe, &lasting, ShardSet::EMPTY);
         let unreadable = self.pool.beyond_reach(stripe, flaws, away | flaws.withheld());
+        if self.pool.is_locked() {
+            victims
+                .unnamed
+                .extend((!unreadable.is_empty()).then_some((stripe.id, !lost.is_empty())));
+            return Ok(true);
+        }
         self.log.look(|now| {
             let mut is_used = false;
             for used in now.uses(stripe.id) {
@@ -182,6 +190,11 @@ impl HealthRecord {
     }
 
     fn name(&self, mut victims: Victims, verdict: &mut Verdict) -> Result<()> {
+        for (id, is_lost) in victims.unnamed {
+            let files =
+                if is_lost { &mut verdict.lost_files } else { &mut verdict.unavailable_files };
+            files.push(format!("(the files in stripe {id}, which only the key can name)"));
+        }
         let broken = self.record().rows().broken.clone();
         for ino in broken {
             victims.lost.entry(ino).or_default();

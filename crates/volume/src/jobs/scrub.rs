@@ -73,7 +73,7 @@ impl Scrubber {
         self.log.seal_if_possible().await;
         self.repairer.hope_again();
         self.health.find_missing().await?;
-        let repair = async || match self.log.is_writer() {
+        let repair = async || match self.repairer.may_repair() {
             true => self.repairer.repair_all(&turn, || false).await,
             false => Ok(false),
         };

@@ -27,7 +27,7 @@ impl Log {
             let (tx, writer) = state.split()?;
             Ok(self.place(tx, writer, shard_bytes))
         })?;
-        let mut encoded = self.pool.encode(sealed, slots)?;
+        let mut encoded = self.encode(sealed, slots).await?;
         if let Err(error) = self.pool.put(&mut encoded, shards, &usage).await {
             self.pool.discard(&encoded).await;
             self.leftovers.want_sweep();

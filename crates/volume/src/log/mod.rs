@@ -14,6 +14,7 @@ mod checkpoint;
 mod commit;
 mod gate;
 mod journal;
+mod keys;
 mod leftovers;
 mod orphans;
 mod pins;

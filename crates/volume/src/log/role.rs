@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use mendfs_meta::{Bid, Changes, History, Index, Journal, StripeRows};
 use mendfs_stripe::ambient::blocking;
+use mendfs_stripe::crypto::KeySlot;
 use mendfs_stripe::{Backend, Member, Pool};
 use tokio::time::sleep;
 
@@ -19,13 +20,13 @@ use super::{Cut, Edit, Log};
 use crate::{Access, Error, Result};
 
 /// The writer may trim a record while we read it, and a backend may fail.
-const READ_TRIES: u32 = 4;
-const READ_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const READ_TRIES: u32 = 4;
+pub(super) const READ_PAUSE: Duration = Duration::from_millis(100);
 
 impl Log {
     /// Writes a new volume's first record.
-    pub(crate) async fn create(pool: &Pool, rows: &Changes) -> Result<()> {
-        Ok(Journal::create(pool, rows).await?)
+    pub(crate) async fn create(pool: &Pool, keys: Vec<KeySlot>, rows: &Changes) -> Result<()> {
+        Ok(Journal::create(pool, keys, rows).await?)
     }
 
     /// Loads the index, takes the role that was asked for if it can, and starts the tasks.
@@ -121,7 +122,7 @@ impl Log {
             && let Some(mut records) = history.replay_from(known).await
         {
             while let Some((position, record)) = records.try_next().await? {
-                let changes = record.changes()?;
+                let changes = record.changes(self.pool.keys().map(Arc::as_ref))?;
                 self.with(|state| {
                     state.tx.index_mut().apply(&changes)?;
                     *state.position()? = position;
@@ -149,8 +150,9 @@ impl Log {
         let mut index = Index::empty(&state_dir, cache_bytes)?;
         let mut records = history.replay_all();
         while let Some(record) = records.try_next().await? {
+            let keys = self.pool.keys().cloned();
             let apply = move || -> Result<Index> {
-                index.apply(&record.changes()?)?;
+                index.apply(&record.changes(keys.as_deref())?)?;
                 Ok(index)
             };
             index = blocking(apply).await??;

@@ -38,10 +38,16 @@ pub(super) enum Role {
 impl Stage {
     /// Locks the state directory, and takes up the index that the last close kept there.
     pub(super) async fn reopen(pool: &Pool, options: &Options, limits: Limits) -> Result<Self> {
-        let state_dir = Arc::new(match options.access {
-            Access::Write => StateDir::for_writer(&options.state_dir, pool.volume()).await?,
-            Access::Read => StateDir::for_reader(&options.state_dir, pool.volume())?,
-        });
+        let (path, volume) = (&options.state_dir, pool.volume());
+        let state_dir = match options.access {
+            Access::Write => StateDir::for_writer(path, volume).await?,
+            // Its index is of no use to a reader that has the key.
+            Access::Read if pool.is_locked() => {
+                StateDir::for_reader(&path.join("keyless"), volume)?
+            }
+            Access::Read => StateDir::for_reader(path, volume)?,
+        };
+        let state_dir = Arc::new(state_dir.with_keys(pool.keys().cloned()));
         let folder = state_dir.clone();
         let kept = blocking(move || Index::reopen(&folder, limits.index_cache_bytes));
         let mut stage = Self::Loading(state_dir);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use mendfs_meta::rows::Extent;
+use mendfs_stripe::ambient::blocking;
 use mendfs_stripe::format::Layout;
 use mendfs_stripe::{Encoded, OpenStripe, SealedStripe, Slot, Usage};
 
@@ -78,7 +79,7 @@ impl Log {
     }
 
     async fn upload(&self, sealed: SealedStripe, slots: Vec<Slot>, usage: Usage) -> Result<()> {
-        let (id, mut encoded) = (sealed.id(), self.pool.encode(&sealed, slots)?);
+        let (id, mut encoded) = (sealed.id(), self.encode(&sealed, slots).await?);
         // Under the lock, so that a commit either sees the stall or is seen to clear it.
         // It gives `None` if nothing in the stripe is wanted any more.
         let set_stall = |stall| {
@@ -101,6 +102,13 @@ impl Log {
                 return Ok(());
             }
         }
+    }
+
+    pub(super) async fn encode(&self, sealed: &SealedStripe, slots: Vec<Slot>) -> Result<Encoded> {
+        let (pool, sealed) = (self.pool.clone(), sealed.clone());
+        let encode = move || pool.encode(&sealed, slots);
+        // Compressing takes long enough to hold up the reads that share this thread.
+        Ok(if self.pool.compresses() { blocking(encode).await?? } else { encode()? })
     }
 
     fn land(&self, state: &mut State, encoded: &Encoded) -> Result<()> {

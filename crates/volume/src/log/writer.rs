@@ -127,7 +127,7 @@ impl Writer {
     ) -> Option<Result<()>> {
         let copied = match self.open.as_ref().filter(|open| open.id() == id) {
             Some(open) => open.copy_to(range, out),
-            None => self.flights.get(&id)?.sealed.span().copy_to(range, out),
+            None => self.flights.get(&id)?.sealed.copy_to(range, out),
         };
         Some(copied.map_err(Error::from))
     }

@@ -1,6 +1,7 @@
 //! The public face of a volume. It makes the parts, hands each call to one of them, and ends them.
 
 mod files;
+mod keys;
 mod snapshots;
 mod upkeep;
 
@@ -8,6 +9,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use mendfs_code::Geometry;
+use mendfs_stripe::crypto::KeySlot;
 use mendfs_stripe::{Location, Pool};
 use tokio_util::sync::DropGuard;
 
@@ -47,15 +49,9 @@ struct Parts {
 impl Volume {
     /// Labels the backends and writes an empty volume. A failure leaves them as they were.
     pub fn create(locations: &[Location], geometry: Geometry) -> BoxFuture<'_, Result<()>> {
-        Box::pin(async move {
-            let pool = Pool::create(locations, geometry).await?;
-            let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
-            let created = Log::create(&pool, &root_rows(uid.as_raw(), gid.as_raw())).await;
-            if created.is_err() {
-                pool.erase_all().await;
-            }
-            created
-        })
+        Box::pin(
+            async move { populate(&*Pool::create(locations, geometry).await?, Vec::new()).await },
+        )
     }
 
     /// Where the backends hold several histories, keeps the one that ends in `record` and erases
@@ -74,10 +70,15 @@ impl Volume {
     }
 
     /// Opens the volume that the locations belong to. Any k of its backends are enough to read.
-    pub fn open(locations: Vec<Location>, options: Options) -> BoxFuture<'static, Result<Self>> {
+    pub fn open(
+        locations: Vec<Location>,
+        mut options: Options,
+    ) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async move {
             let pool = Pool::open(locations).await?;
             let limits = Limits::new(&options, &pool)?;
+            Log::unlock(&pool, &mut options).await?;
+            pool.set_compression(options.compression);
             let (tasks, guard) = Tasks::new();
             let log = Log::new(pool.clone(), options.clone(), limits, tasks.clone()).await?;
             if let Err(error) = log.start().await {
@@ -210,6 +211,16 @@ impl Volume {
     pub fn refresh(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(self.0.log.refresh())
     }
+}
+
+/// Writes an empty volume to a new pool, or else takes its labels back.
+async fn populate(pool: &Pool, keys: Vec<KeySlot>) -> Result<()> {
+    let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
+    let created = Log::create(pool, keys, &root_rows(uid.as_raw(), gid.as_raw())).await;
+    if created.is_err() {
+        pool.erase_all().await;
+    }
+    created
 }
 
 impl std::fmt::Debug for Volume {

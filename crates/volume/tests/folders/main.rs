@@ -1,11 +1,15 @@
 //! A volume on real folders, with no mount.
 #![allow(clippy::unwrap_used)]
 
+mod compression;
 mod files;
+mod forgery;
 mod health;
 mod mending;
 mod moving;
+mod secrecy;
 mod space;
+mod vault;
 
 use std::path::PathBuf;
 

@@ -5,6 +5,7 @@ mod calm;
 mod cases;
 mod copies;
 mod faults;
+mod keys;
 mod ledger;
 mod model;
 mod ops;
@@ -35,6 +36,7 @@ fn a_volume_survives_the_storm() {
         "opens below the quorum",
         "writes that landed late",
         "objects rotted or lost",
+        "objects forged",
         "recoveries that lost unsynced changes",
         "recoveries with contents behind names",
         "reads by followers",

@@ -18,7 +18,7 @@ const SNAPSHOTS: [&str; 3] = ["x", "y", "z"];
 /// A directory, and a name in it.
 pub type Name = (Ino, Vec<u8>);
 
-/// Some random bytes, none of them zero.
+/// Some random bytes, none of them zero. Every third stretch of them compresses.
 #[derive(Clone, Debug)]
 pub struct Noise(Range<usize>);
 
@@ -31,7 +31,7 @@ impl Noise {
     pub fn bytes(&self) -> &'static [u8] {
         static POOL: LazyLock<Vec<u8>> = LazyLock::new(|| {
             let mut rng = Rng::with_seed(0);
-            (0..2 << 20).map(|_| rng.u8(1..)).collect()
+            (0..2 << 20).map(|at| rng.u8(1..=if at / 50_000 % 3 == 0 { 4 } else { 255 })).collect()
         });
         &POOL[self.0.clone()]
     }

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mendfs_stripe::format::Key;
-use mendfs_volume::{Access, Error, Geometry, Health, Ino, Location, Options, Result, Volume};
+use mendfs_volume::{
+    Access, Error, Geometry, Health, Ino, Location, Options, Result, Secret, Volume,
+};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
@@ -67,6 +69,16 @@ pub fn excuse<T>(world: &Mutex<World>, what: &str, result: Result<T>) -> Option<
 
 impl Rig {
     pub fn new(seed: u64, geometry: Geometry, backends: usize, sabotage: Sabotage) -> Self {
+        Self::make(seed, geometry, backends, sabotage, false)
+    }
+
+    pub fn make(
+        seed: u64,
+        geometry: Geometry,
+        backends: usize,
+        sabotage: Sabotage,
+        encrypted: bool,
+    ) -> Self {
         let mut rng = Rng::with_seed(seed);
         let mut world = World::new(rng.fork(), sabotage);
         world.disks.resize_with(backends, Disk::default);
@@ -86,7 +98,15 @@ impl Rig {
             state_dirs,
         };
         let process = Process::new();
-        process.finish(Volume::create(&rig.locations(&process, true), geometry)).unwrap();
+        let locations = rig.locations(&process, true);
+        if encrypted {
+            let secrets = vec![Secret::generate()];
+            rig.options.encryption.get_or_insert_default().secrets = secrets.clone();
+            rig.world.lock().forges = Some(geometry);
+            process.finish(Volume::create_encrypted(&locations, geometry, secrets)).unwrap();
+        } else {
+            process.finish(Volume::create(&locations, geometry)).unwrap();
+        }
         rig
     }
 
@@ -99,8 +119,10 @@ impl Rig {
         let (k, r) = rng.choice(shapes).unwrap();
         let geometry = Geometry::new(k, r, if seed.is_multiple_of(2) { Base } else { Layered });
         let backends = k + r + rng.choice([0, 0, 0, 1, 2]).unwrap();
-        let mut rig = Self::new(seed, geometry.unwrap(), backends, sabotage);
+        let (compressed, encrypted) = (seed & 2 != 0, seed & 4 != 0);
+        let mut rig = Self::make(seed, geometry.unwrap(), backends, sabotage, encrypted);
         let options = &mut rig.options;
+        options.compression = compressed;
         options.write_quorum = one_in(rng, 4).then(|| rng.usize(k.max(r + 1)..=k + r));
         (options.background, options.rewrite) = (!one_in(rng, 3), !one_in(rng, 8));
         options.full_decode = one_in(rng, 8);

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use mendfs_stripe::Position;
 use mendfs_stripe::format::Key;
+use mendfs_stripe::{Geometry, Position};
 use tokio::sync::Notify;
 
 use crate::ops::{one_in, pick};
@@ -103,6 +103,8 @@ pub struct World {
     /// Something has happened that entitles the volume to fail a call. Rot and delays do not.
     pub troubled: bool,
     pub has_refused_for_space: bool,
+    /// The geometry of an encrypted volume, whose backends may give rot the right checksums.
+    pub forges: Option<Geometry>,
     pub hangs_end: Arc<Notify>,
     pub calls: u64,
     pub trace: Trace,
@@ -268,6 +270,13 @@ impl World {
                 bytes = pick(&mut self.rng, alike).map_or(bytes, |(_, other)| other.to_vec());
             }
             _ => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1 << (at % 8)),
+        }
+        if let Some(geometry) = self.forges.filter(|_| self.rng.bool())
+            && let Some(&Key::Label(volume, _)) = self.disks[disk].objects.keys().next()
+            && bytes.len() == self.disks[disk].objects[&key].len()
+        {
+            crate::keys::forge(volume, geometry, key, &mut bytes);
+            self.count("objects forged");
         }
         self.disks[disk].objects.insert(key, bytes.into());
     }

@@ -103,7 +103,7 @@ impl Collector {
     }
 
     /// Deletes old claims, records and checkpoints, and what crashed puts left in folders.
-    pub(super) async fn trim(&self, report: &mut GcReport) -> Result<()> {
+    pub(crate) async fn trim(&self, report: &mut GcReport) -> Result<()> {
         let mut doomed = Vec::new();
         for (backend, keys) in self.log.obsolete().await? {
             let keys = keys.map_err(|fault| unreachable(&backend, &fault))?;

@@ -91,12 +91,17 @@ impl Repairer {
         self.futile.lock().clear();
     }
 
+    /// The writer repairs, and so does a process without the key, which can never be the writer.
+    /// Any other only says what it has found.
+    pub(super) fn may_repair(&self) -> bool {
+        self.log.is_writer() || self.pool.is_locked()
+    }
+
     /// Checks the copies of the metadata, and returns how many it has restored.
     pub(super) async fn mend_metadata(&self, depth: Depth) -> Result<u64> {
-        // Only the writer repairs. Any other still says what it has found.
-        let mend = self.log.is_writer();
+        let mend = self.may_repair();
         let audit = self.health.audit_metadata(depth, mend).await?;
-        if audit.broken && mend {
+        if audit.broken && self.log.is_writer() {
             tracing::warn!("a part of the journal has no intact copy; writing a new checkpoint");
             self.log.checkpoint(When::Always).await?;
             self.health.audit_metadata(Depth::Presence, mend).await?;
@@ -233,8 +238,12 @@ impl Repairer {
         self.health.note_flaws(stripe, &rebuilt.flaws);
         self.count_reads(rebuilt.cost);
         let partly_good = self.health.flaws(stripe).such_as(|flaw| *flaw != Flaw::Missing);
+        // A helper may have lied. Reading the shards whole shows which.
+        let is_wrong = matches!(rebuilt.shards, Err(mendfs_stripe::Error::Inconsistent(_)));
         let shards = match rebuilt.shards {
-            Err(_) if !partly_good.is_empty() => self.salvage(stripe).await?.rebuild(wanted),
+            Err(_) if is_wrong || !partly_good.is_empty() => {
+                self.salvage(stripe).await?.rebuild(wanted)
+            }
             shards => shards,
         };
         match &shards {

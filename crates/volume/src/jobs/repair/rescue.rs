@@ -36,9 +36,11 @@ impl Repairer {
         let (lost, span) =
             (self.pool.beyond_reach(stripe, &flaws, ShardSet::EMPTY), salvage.span());
         let cuts: Vec<usize> = lost.iter().flat_map(|range| [range.start, range.end]).collect();
-        let copy = |_: &View, range: Range<usize>, out: &mut Vec<u8>| match overlap(&range, &lost) {
-            0 => Ok(span.copy_to(range, out)?),
-            _ => Ok(()),
+        let copy = |_: &View, range: Range<usize>, out: &mut Vec<u8>| {
+            let data = (overlap(&range, &lost) == 0)
+                .then(|| self.pool.unpack(stripe, &span, range.clone()));
+            // What turns out to be forged stays where it is, like what is lost.
+            Ok(data.and_then(Result::ok).map_or(Ok(()), |data| data.copy_to(range, out))?)
         };
         let moved = self.log.edit(Need::Data(readable), |edit| {
             edit.split_extents(stripe.id, &cuts)?;

@@ -1,0 +1,153 @@
+//! Unlocking an encrypted volume, and changing its key slots.
+//!
+//! The slots are in the newest record, so one record changes them all at once, and they are as
+//! durable as any other change.
+
+use std::sync::Arc;
+
+use mendfs_meta::{Changes, History};
+use mendfs_stripe::Pool;
+use mendfs_stripe::ambient::blocking;
+use mendfs_stripe::crypto::{KeySlot, Keys, Secret};
+use tokio::time::sleep;
+
+use super::Log;
+use super::journal::Hold;
+use super::role::{READ_PAUSE, READ_TRIES};
+use crate::{Access, Encryption, Error, KeyInfo, Options, Result};
+
+/// Each is in every record, and a wrong passphrase is tried against them all.
+const MOST_KEYS: usize = 16;
+
+impl Log {
+    /// Checks that the volume is the one that is expected, and gives the pool its keys.
+    /// It takes the secrets out of `options`, and changes nothing on the backends or the host.
+    pub(crate) async fn unlock(pool: &Pool, options: &mut Options) -> Result<()> {
+        let (id, is_encrypted) = (pool.volume().to_string(), pool.label().is_encrypted());
+        let Some(Encryption { volume, secrets, keyless }) = &mut options.encryption else {
+            return if is_encrypted { Err(Error::Locked) } else { Ok(()) };
+        };
+        if !is_encrypted {
+            return Err(Error::Refused(format!(
+                "an encrypted volume is expected, and the backends hold volume {id}, which is not \
+                 encrypted. Encryption is chosen when a volume is made; if this one was, its \
+                 backends have been swapped or tampered with"
+            )));
+        }
+        if let Some(expected) = volume.as_ref().filter(|expected| **expected != id) {
+            return Err(Error::Refused(format!(
+                "volume {expected} is expected, and the backends hold volume {id}"
+            )));
+        }
+        if secrets.is_empty() {
+            let may_do_without = *keyless && options.access == Access::Read;
+            return if may_do_without { Ok(()) } else { Err(Error::Locked) };
+        }
+        let slots = read_slots(pool).await?;
+        for secret in std::mem::take(secrets) {
+            if let Some((_, keys)) = open_any(slots.clone(), secret).await? {
+                return Ok(pool.unlock(keys)?);
+            }
+        }
+        Err(Error::WrongKey)
+    }
+
+    pub(crate) async fn keys(&self) -> Result<Vec<KeyInfo>> {
+        Ok(self.slots().await?.iter().map(describe).collect())
+    }
+
+    async fn slots(&self) -> Result<Vec<KeySlot>> {
+        if !self.pool.label().is_encrypted() {
+            return Err(Error::Refused("the volume is not encrypted, so it has no keys".into()));
+        }
+        match &mut *self.journal.lock().await {
+            Hold::Writing(journal) => Ok(journal.keys_mut().clone()),
+            _ => read_slots(&self.pool).await,
+        }
+    }
+
+    pub(crate) async fn add_key(self: &Arc<Self>, secret: Secret) -> Result<KeyInfo> {
+        // Otherwise removing one of the two would leave the key working.
+        if let Some((slot, _)) = open_any(self.slots().await?, secret.clone()).await? {
+            return Err(Error::Refused(format!(
+                "the volume has that key already, as {}",
+                slot.id()
+            )));
+        }
+        let keys = self.pool.keys().cloned().ok_or(Error::Locked)?;
+        let slot = blocking(move || KeySlot::new(&keys, &secret)).await??;
+        let added = describe(&slot);
+        self.change_keys(move |slots| {
+            if slots.len() >= MOST_KEYS {
+                return Err(format!("a volume has at most {MOST_KEYS} keys; remove one first"));
+            }
+            slots.push(slot);
+            Ok(())
+        })
+        .await?;
+        Ok(added)
+    }
+
+    pub(crate) async fn remove_key(self: &Arc<Self>, id: String) -> Result<()> {
+        self.slots().await?;
+        self.change_keys(move |slots| match slots.iter().position(|slot| slot.id() == id) {
+            None => Err(format!("the volume has no key {id:?}; `mendfs key list` shows its keys")),
+            Some(_) if slots.len() == 1 => Err(format!(
+                "{id} is the last key, and without it nothing could be read; add another first"
+            )),
+            Some(at) => Ok(_ = slots.remove(at)),
+        })
+        .await
+    }
+
+    async fn change_keys(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Vec<KeySlot>) -> Result<(), String> + Send + 'static,
+    ) -> Result<()> {
+        let log = self.clone();
+        // A task of its own, so that a caller who gives up leaves no change half made.
+        let changed = self.tasks.spawn(async move {
+            log.require_writer()?;
+            log.require_quorum()?;
+            let mut hold = log.journal.lock().await;
+            let (journal, quorum) = (hold.journal()?, log.quorum.records());
+            log.settle(journal, quorum).await?;
+            let before = journal.keys_mut().clone();
+            change(journal.keys_mut()).map_err(Error::Refused)?;
+            let staged = journal.stage(&Changes::default(), None, false);
+            staged.inspect_err(|_| *journal.keys_mut() = before)?;
+            // If this fails the record stays in doubt, and the next commit sends it again.
+            log.settle(journal, quorum).await
+        });
+        changed.await?
+    }
+}
+
+fn describe(slot: &KeySlot) -> KeyInfo {
+    KeyInfo { id: slot.id(), kind: slot.kind, created: slot.created }
+}
+
+async fn read_slots(pool: &Pool) -> Result<Vec<KeySlot>> {
+    let mut tries = 1;
+    loop {
+        match History::read(pool, pool.answering()).await.map_err(Error::from) {
+            Err(Error::Failed(_) | Error::Unavailable(_)) if tries < READ_TRIES => tries += 1,
+            history => return Ok(history?.header.keys),
+        }
+        sleep(READ_PAUSE).await;
+        if pool.answering().len() < pool.geometry().data() && tries == READ_TRIES {
+            pool.probe_all().await;
+        }
+    }
+}
+
+/// The slot that `secret` opens, and what is in it.
+async fn open_any(mut slots: Vec<KeySlot>, secret: Secret) -> Result<Option<(KeySlot, Keys)>> {
+    // Each try takes a while, so the likeliest go first.
+    slots.sort_by_key(|slot| slot.kind != secret.kind());
+    let open = move || {
+        let open = |slot: KeySlot| Some(slot.unlock(&secret).transpose()?.map(|keys| (slot, keys)));
+        slots.into_iter().find_map(open).transpose()
+    };
+    Ok(blocking(open).await??)
+}
