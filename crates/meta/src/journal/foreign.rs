@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Backend, Fault, Object, Pool, Stripe, StripeId};
+use mendfs_stripe::{Backend, Fault, Object, Pool, Position, Stripe, StripeId};
 
 use super::Line;
 use super::branch::{Standing, standing};
@@ -63,7 +63,9 @@ pub async fn purge(
 ) -> Result<()> {
     let failed = |fault| uncleared(backend, &fault);
     let mut records = list(backend, None).await.map_err(failed)?;
-    let mut is_ours = records.is_empty();
+    // A random id is proof enough, even if the record under it has rotted.
+    let names_us = |at: &Position| !at.epoch.is_format_1() && line.has_epoch(at.epoch);
+    let mut is_ours = records.is_empty() || records.keys().any(names_us);
     for &position in records.keys().rev().take(SAMPLED_RECORDS) {
         match get(backend, pool.label(), Key::Record(position)).await {
             Err(fault) if !fault.is_damage() => return Err(failed(fault)),
