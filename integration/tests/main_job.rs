@@ -210,10 +210,11 @@ fn a_wrong_init_says_what_to_do_and_changes_nothing() {
 }
 
 #[test]
-fn a_missing_mount_point_says_what_to_do_and_changes_nothing() {
+fn a_mount_point_that_is_a_file_is_named_and_nothing_changes() {
     let volume = TestVolume::folders(4, 2);
-    for line in [&["mount", "nowhere"][..], &["mount", "-d", "nowhere"]] {
-        refused(volume.root(), 2, &["nowhere", "does not exist", "mkdir"], || volume.run(line));
+    fs::write(volume.root().join("notes"), "").unwrap();
+    for line in [&["mount", "notes"][..], &["mount", "-d", "notes"]] {
+        refused(volume.root(), 2, &["notes", "is not a folder"], || volume.run(line));
     }
 }
 

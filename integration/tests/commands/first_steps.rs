@@ -146,10 +146,10 @@ fn the_man_page_and_the_completions_cover_every_verb() {
     let home = Home::new();
     let page = home.run("man").success().stdout;
     let script = home.run("completions bash").success().stdout;
-    let verbs =
-        "demo init import mount umount status scrub inspect fsck gc replace add remove doctor unit";
+    let verbs = "demo init import mount umount status scrub inspect fsck gc snapshot replace add \
+                 remove rebalance cancel keep-history key doctor unit";
     for verb in verbs.split(' ') {
-        assert!(page.contains(&format!(".SS {verb}\n")), "{verb}");
+        assert!(page.replace("\\-", "-").contains(&format!(".SS {verb}\n")), "{verb}");
     }
     fs::write(home.path("mendfs.bash"), script).unwrap();
     let complete = "source mendfs.bash; COMP_WORDS=(mendfs ''); COMP_CWORD=1; \

@@ -104,9 +104,12 @@ fn replacing(backend: &BackendStatus, files_wait: bool) -> String {
 /// Nothing is given up while a backend is away or withholds shards, or while a repair runs. No
 /// command here touches a byte of a live file that can be read.
 pub fn giving_up(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
-    let in_doubt = status.unchecked_shards > 0 || status.repair.is_some();
-    if status.lost_files.is_empty() || in_doubt {
+    if status.lost_files.is_empty() || status.unchecked_shards > 0 {
         return Vec::new();
+    }
+    if status.repair.is_some() {
+        let why = "The repair may bring lost bytes back. Once it has ended, see what is left:";
+        return vec![Step { why: why.to_owned(), command: invocation.command(&["fsck"]) }];
     }
     let Some(dir) = mount_point else {
         let why = "To restore the lost files from a backup, or to give the lost bytes up, mount the \
