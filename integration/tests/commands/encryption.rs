@@ -59,7 +59,7 @@ fn each_way_to_give_the_key_opens_the_volume() {
     let home = Home::new();
     home.run(&format!("{INIT} --encrypt")).exits(2).says("no terminal");
     home.run(&format!("{INIT} --encrypt --key-file key")).exits(2).says("no key file");
-    assert_eq!(home.entries(), [std::path::Path::new(""); 0]);
+    assert!(home.entries().is_empty());
     home.key_file("key", "correct horse\n");
     let recovery = recovery_key(&home.run(&format!("{INIT} --encrypt --key-file key")).success());
     home.run("mount -d mnt").success();
