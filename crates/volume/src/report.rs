@@ -86,10 +86,10 @@ pub struct Status {
     /// Other files that cannot be read in full until backends return, or serve their shards again.
     #[serde(default)]
     pub unavailable_files: Vec<String>,
-    /// Shards that cannot be read, and are not known to be damaged.
+    /// Shards on backends that cannot be read, and shards that their backends refuse.
     #[serde(default)]
     pub unchecked_shards: u64,
-    /// Copies of labels, claims, journal records and checkpoints that are missing or corrupt.
+    /// Copies of labels, claims, journal records and checkpoints that are missing or unreadable.
     #[serde(default)]
     pub missing_metadata: u64,
     /// Contradictions that the last `fsck` found in the metadata.

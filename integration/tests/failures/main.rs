@@ -1,6 +1,7 @@
 //! Crashes, power cuts and backends that misbehave, through the real binary and mount.
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod advice;
 mod away;
 mod crash;
 mod disk;
@@ -8,6 +9,7 @@ mod full;
 mod load;
 mod restored;
 mod rot;
+mod sectors;
 mod slow;
 mod writers;
 

@@ -32,7 +32,7 @@ const OF_VOLUME: &[Metric<Status>] = &[
     ("unavailable_files", "Files that cannot be read until backends return",
         |s| Some(s.unavailable_files.len() as u64)),
     ("unchecked_shards", "Shards that cannot be read", |s| Some(s.unchecked_shards)),
-    ("missing_metadata", "Copies of metadata that are missing or corrupt", |s| Some(s.missing_metadata)),
+    ("missing_metadata", "Copies of metadata that are missing or unreadable", |s| Some(s.missing_metadata)),
     ("repair_pending_shards", "Shards that the running repair has yet to rebuild",
         |s| pending(s, |p| p.total_shards.saturating_sub(p.done_shards))),
     ("repair_pending_bytes", "Bytes that the running repair has yet to rebuild",

@@ -87,9 +87,10 @@ fn replacing(backend: &BackendStatus, files_wait: bool) -> String {
                 "Only if {name} is gone for good, and the files that wait for it may go too, {new}:"
             )
         }
-        Some("diverged") => {
-            format!("{name} holds another history, and will not be used again. So {new}:")
-        }
+        Some("diverged") => format!(
+            "{name} holds another history of the volume. Put the right disk back, or name a place \
+             for {PLACEHOLDER}: a new one, or its own, which erases that history:"
+        ),
         _ if is_unwritable(backend) => {
             format!(
                 "Mend the cause on {name}, and a mount catches it up by itself. If you cannot, {new}:"

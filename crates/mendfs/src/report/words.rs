@@ -86,7 +86,7 @@ pub fn diagnosis(status: &Status) -> String {
     }
     if status.missing_metadata > 0 {
         let objects = count(status.missing_metadata, "metadata object");
-        facts.push(format!("{objects} missing or corrupt"));
+        facts.push(format!("{objects} missing or unreadable"));
     }
     if status.inconsistencies > 0 {
         facts

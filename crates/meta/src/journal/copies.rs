@@ -163,6 +163,13 @@ impl Holdings {
         let mut sizes = listed.iter().filter_map(|(_, sizes)| sizes.get(&key));
         let agree = sizes.next().is_none_or(|first| sizes.all(|size| size == first));
         let (mut holders, mut lacking, mut audit) = (Vec::new(), Vec::new(), Audit::default());
+        let others = |backend: &Arc<Backend>| -> Vec<_> {
+            let holds = listed.iter().filter(|(_, sizes)| sizes.contains_key(&key));
+            holds
+                .map(|(other, _)| other.clone())
+                .filter(|other| !Arc::ptr_eq(other, backend))
+                .collect()
+        };
         for (backend, sizes) in listed.iter().filter(|(backend, _)| backend.is_readable()) {
             let copy = match sizes.get(&key) {
                 None => Err(Fault::Missing),
@@ -172,6 +179,20 @@ impl Holdings {
             match copy {
                 Ok(()) => holders.push(backend.clone()),
                 Err(fault) if fault.is_damage() => lacking.push((backend, fault)),
+                // An archived copy, or one with the wrong owner, is cured by writing it anew.
+                Err(fault @ Fault::Refused(_))
+                    if self.mends && backend.outage().is_none() =>
+                {
+                    let good = fetch(label, key, &others(backend)).await;
+                    if let Ok(good) = good
+                        && backend.put(key, good.stored).await.is_ok()
+                        && get(backend, label, key).await.is_ok()
+                    {
+                        audit.mended += 1;
+                    } else {
+                        audit.unchecked.push((backend.name().into(), key, fault));
+                    }
+                }
                 Err(fault) => audit.unchecked.push((backend.name().into(), key, fault)),
             }
         }
@@ -197,7 +218,7 @@ impl Holdings {
         good: &bytes::Bytes,
         audit: &mut Audit,
     ) {
-        if self.mends && backend.put(key, good.clone()).await.is_ok() {
+        if self.mends && backend.is_online() && backend.put(key, good.clone()).await.is_ok() {
             audit.mended += 1;
         } else {
             audit.unmended.push((backend.name().into(), key, fault));

@@ -72,6 +72,7 @@ impl Harm {
 /// What the last audit found of the copies of the metadata.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Copies {
+    /// Missing, corrupt or unreadable.
     pub lacking: u64,
     /// The most that any one record or part of a checkpoint lacks.
     pub most_lacking: usize,

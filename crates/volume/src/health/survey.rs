@@ -169,16 +169,18 @@ impl HealthRecord {
             self.audited_errors.store(errors(), Ordering::Relaxed);
         }
         let mut lacking = BTreeMap::<Key, usize>::new();
-        for (_, key, _) in &audit.unmended {
+        // A copy that cannot be read is of no more use than one that is gone.
+        let unusable = || audit.unmended.iter().chain(&audit.unchecked);
+        for (_, key, _) in unusable() {
             *lacking.entry(*key).or_default() +=
-                usize::from(!matches!(key, Key::Label(..) | Key::Claim(_)));
+                usize::from(matches!(key, Key::Record(_) | Key::Checkpoint(..)));
         }
-        let all_seen = self.pool.online().len() == self.pool.members().len();
+        let all_seen = self.slots().1.is_empty();
         let is_rot = |(_, _, fault): &(_, _, Fault)| *fault != Fault::Missing;
         self.record().set_copies(Copies {
-            lacking: audit.unmended.len() as u64,
+            lacking: unusable().count() as u64,
             most_lacking: lacking.into_values().max().unwrap_or(0),
-            rotten: audit.unmended.iter().any(is_rot) || was_rotten && !all_seen,
+            rotten: unusable().any(is_rot) || was_rotten && !all_seen,
         });
         Ok(audit)
     }

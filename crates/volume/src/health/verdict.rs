@@ -48,7 +48,7 @@ pub(super) struct Drawn {
     away: BTreeSet<Slot>,
     /// The record's generation, the tree's version, and the count of stripes and of members.
     from: (u64, Version, u64, usize),
-    shown_until: Instant,
+    shown_until: Option<Instant>,
 }
 
 /// The files that some stripes fail.
@@ -73,14 +73,14 @@ impl HealthRecord {
             self.log.look(|now| Ok((now.version(), now.index().totals().stripes)))?;
         let from = (self.record().generation(), version, stripes, here.len());
         if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.away == away)
-            && (drawn.from == from || Instant::now() < drawn.shown_until)
+            && (drawn.from == from || drawn.shown_until.is_some_and(|end| Instant::now() < end))
         {
             return Ok(drawn.verdict.clone());
         }
         let began = Instant::now();
         let verdict = Arc::new(self.draw(here.len(), &away)?);
-        let cost = Some(began.elapsed()).filter(|cost| *cost > QUICK).unwrap_or_default();
-        let shown_until = began + cost * SHOWN_FOR_TIMES_ITS_COST;
+        let cost = began.elapsed();
+        let shown_until = (cost > QUICK).then(|| began + cost * SHOWN_FOR_TIMES_ITS_COST);
         *drawn = Some(Drawn { verdict: verdict.clone(), away, from, shown_until });
         Ok(verdict)
     }
@@ -131,14 +131,11 @@ impl HealthRecord {
         verdict.may_fail = verdict.may_fail.min(stripe.geometry.parity().saturating_sub(unusable));
         for shard in (flaws.shards() | away).iter() {
             let tally = verdict.slots.entry(stripe.slots[shard]).or_default();
-            match flaws.get(shard) {
-                Some(Flaw::Missing | Flaw::Corrupt { .. }) => tally.damaged += 1,
-                Some(Flaw::Withheld(cause)) => {
-                    tally.unchecked += 1;
-                    tally.cause.get_or_insert_with(|| cause.clone());
-                }
-                None => tally.unchecked += 1,
+            if let Some(Flaw::Withheld(cause)) = flaws.get(shard) {
+                tally.cause.get_or_insert_with(|| cause.clone());
             }
+            tally.damaged += u64::from((flaws.shards() - flaws.withheld()).contains(shard));
+            tally.unchecked += u64::from((away | flaws.withheld()).contains(shard));
         }
         Ok(())
     }

@@ -67,13 +67,13 @@ impl Checker {
         })
         .await?;
         self.health.note_rows(found.count as u64, std::mem::take(&mut found.broken));
-        for (backend, key, fault) in self.health.audit_metadata(Depth::Deep, false).await?.unmended
-        {
-            found.check(false, || format!("{backend}: {key} is {fault}"));
+        let audit = self.health.audit_metadata(Depth::Deep, false).await?;
+        for (backend, key, fault) in audit.unmended.into_iter().chain(audit.unchecked) {
+            found.check(false, || format!("{backend}: {key} is {}", Flaw::from(fault)));
         }
         let (damaged, missed) = self.check_shards(&mut found).await?;
         for seat in self.pool.seats().into_iter().filter(|seat| seat.member.is_some()) {
-            let offline = |why| format!("{} is offline, and was not checked: {why}", seat.name);
+            let offline = |why| format!("{} is offline: {why}", seat.name);
             found.check(seat.problem.is_none(), || {
                 offline(seat.problem.clone().map(String::from).unwrap_or_default())
             });

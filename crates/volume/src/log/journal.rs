@@ -93,7 +93,9 @@ impl Log {
     pub(crate) async fn audit(&self, depth: Depth, mend: bool) -> Result<Audit> {
         let before = self.journal.lock().await.holdings()?;
         let checked = if mend { before } else { before.read_only() };
-        let mut audit = checked.audit(&self.pool, self.pool.online(), depth).await;
+        let members = self.pool.members().into_iter().filter_map(|m| self.pool.backend(m.slot));
+        let readable = members.filter(|backend| backend.is_readable()).collect();
+        let mut audit = checked.audit(&self.pool, readable, depth).await;
         if !audit.unmended.is_empty() {
             // What a checkpoint has made obsolete meanwhile may be gone.
             let _ = self.refresh().await;

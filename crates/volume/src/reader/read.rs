@@ -102,16 +102,23 @@ impl Reader {
         if let [Part::Copied(bytes)] = &mut lookup.parts[..] {
             return Ok(std::mem::take(bytes).into());
         }
-        let mut fetches = Vec::new();
-        for (stripe, ranges) in lookup.stripes.values() {
-            for range in join_ranges(ranges.clone(), JOIN_BYTES) {
-                for (range, prefetch) in self.shelf.claim(stripe.id, range) {
-                    fetches.push(self.fetch_span(stripe, range, prefetch));
+        let fetch = |gap| {
+            let mut fetches = Vec::new();
+            for (stripe, ranges) in lookup.stripes.values() {
+                for range in join_ranges(ranges.clone(), gap) {
+                    for (range, prefetch) in self.shelf.claim(stripe.id, range) {
+                        fetches.push(self.fetch_span(stripe, range, prefetch));
+                    }
                 }
             }
-        }
-        let spans: BTreeMap<(StripeId, usize), (usize, Span)> =
-            stream::iter(fetches).buffer_unordered(PARALLEL_FETCHES).try_collect().await?;
+            stream::iter(fetches).buffer_unordered(PARALLEL_FETCHES).try_collect()
+        };
+        let may_bridge = lookup.stripes.values().any(|(_, ranges)| ranges.len() > 1);
+        let spans: BTreeMap<(StripeId, usize), (usize, Span)> = match fetch(JOIN_BYTES).await {
+            // What is lost may lie between the extents, and in none of them.
+            Err(Error::Unreadable(_)) if may_bridge => fetch(0).await?,
+            spans => spans?,
+        };
 
         let mut out = Vec::with_capacity(lookup.len);
         for part in lookup.parts {

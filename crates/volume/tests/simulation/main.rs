@@ -4,6 +4,7 @@
 mod calm;
 mod cases;
 mod copies;
+mod decay;
 mod faults;
 mod keys;
 mod ledger;

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::process::Fuse;
-use crate::world::{Disk, Presence, World, Write};
+use crate::world::{Disk, Presence, Unreadable, World, Write};
 
 /// A writer trusts a bucket's label for 2 s, and an open may take 3 s more to start that clock.
 const LABEL_TRUST: Duration = Duration::from_secs(5);
@@ -169,6 +169,20 @@ impl ObjectStore for Store {
             Some(range) => range.as_range(bytes.len() as u64).map_err(|_| failure("bad range"))?,
             None => 0..bytes.len() as u64,
         };
+        match self.world.lock().disks[self.disk].unreadable.get(&key) {
+            Some(Unreadable::Sector(at)) if options.head || !range.contains(at) => {}
+            Some(Unreadable::Sector(_)) => {
+                let source = std::io::Error::from(rustix::io::Errno::IO).into();
+                return Err(Error::Generic { store: "simulation", source });
+            }
+            Some(Unreadable::Refused | Unreadable::RefusedForGood) => {
+                return Err(Error::PermissionDenied {
+                    path: path.to_string(),
+                    source: "403".into(),
+                });
+            }
+            None => {}
+        }
         let body = bytes.slice(range.start as usize..range.end as usize);
         let payload = GetResultPayload::Stream(stream::iter([Ok(body)]).boxed());
         let (attributes, extensions) = Default::default();

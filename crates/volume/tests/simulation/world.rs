@@ -30,6 +30,17 @@ pub struct Disk {
     pub presence: Presence,
     /// The most that shards and checkpoints may take. The journal has a reserve, as on a folder.
     pub limit_bytes: Option<usize>,
+    /// Objects that are listed, and cannot be read until they are put anew.
+    pub unreadable: BTreeMap<Key, Unreadable>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unreadable {
+    /// Any read that covers this offset fails.
+    Sector(u64),
+    Refused,
+    /// Even after it is put anew.
+    RefusedForGood,
 }
 
 impl Disk {
@@ -169,6 +180,7 @@ impl World {
             (self.troubled, self.has_refused_for_space) = (true, true);
             return false;
         }
+        disk.unreadable.retain(|other, how| *other != key || *how == Unreadable::RefusedForGood);
         let is_new = disk.objects.insert(key, bytes.clone()).is_none();
         match (&mut self.sabotage, key) {
             (Sabotage::ShardsAfterRecord(volatile), Key::Shard(..)) if is_new => {

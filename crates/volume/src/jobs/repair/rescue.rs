@@ -22,6 +22,7 @@ impl Repairer {
     pub(super) async fn rescue(&self, stripe: &Stripe) -> Result<()> {
         // A backend that returns may bring all back, and a stripe written without it is narrower.
         let all_online = self.pool.online().len() == self.pool.members().len();
+        tracing::error!(stripe = %stripe.id, "too little can be read; `mendfs status` names the files");
         let known = self.health.beyond_reach(stripe);
         let live = self.log.look(|now| now.live_ranges(stripe.id))?;
         let readable: usize = live.iter().map(|range| range.len() - overlap(range, &known)).sum();
