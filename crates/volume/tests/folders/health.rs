@@ -207,7 +207,9 @@ async fn in_a_wide_pool_it_is_the_stripes_that_say_what_may_fail_and_what_waits(
         volume.survey().await.unwrap();
         let status = volume.status();
         assert_eq!(status.lost_files, [""; 0]);
-        assert_eq!(status.unavailable_files.is_empty(), get(&volume, "a").await.is_ok());
+        // A process that has read the file before may still have it in memory.
+        let read = get(&rig.reader().await, "a").await;
+        assert_eq!(status.unavailable_files.is_empty(), read.is_ok());
         (status.health, status.may_fail, status.unchecked_shards)
     };
     rig.unplug(&others[0]);
