@@ -114,9 +114,12 @@ fn story(status: &Status) -> impl PartialEq + std::fmt::Debug + use<> {
     (status.health, status.may_fail, status.degraded_stripes, status.unchecked_shards, files)
 }
 
-/// Every path of a regular file.
+/// Every path of a regular file, live or in a snapshot.
 fn files(model: &Model, dir: Ino, path: &str) -> BTreeMap<String, Ino> {
     let mut found = BTreeMap::new();
+    if dir == Ino::ROOT && model.nodes.contains_key(&Ino::SNAPSHOTS) {
+        found = files(model, Ino::SNAPSHOTS, "/.snapshots");
+    }
     for (name, ino) in &model.nodes[&dir].entries {
         let path = format!("{path}/{}", String::from_utf8_lossy(name));
         found.extend(files(model, *ino, &path));
@@ -175,7 +178,10 @@ fn mend(rig: &mut Rig, mount: &Mount) {
     let report = mount.finish(volume.scrub(false)).unwrap();
     assert_eq!((&report.lost_ranges, report.unchecked_shards), (&lost, 0));
     let files = files(rig.ledger.lock().model(), Ino::ROOT, "");
-    for range in lost {
+    for name in BTreeSet::from_iter(lost.iter().filter_map(|range| range.snapshot.clone())) {
+        rig.apply(mount, &Op::DeleteSnapshot(name)).unwrap();
+    }
+    for range in lost.iter().filter(|range| range.snapshot.is_none()) {
         let (offset, len) = (range.offset as usize, range.bytes as usize);
         rig.apply(mount, &Op::Punch { ino: files[&range.path], offset, len }).unwrap();
     }
