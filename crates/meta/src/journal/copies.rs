@@ -180,9 +180,7 @@ impl Holdings {
                 Ok(()) => holders.push(backend.clone()),
                 Err(fault) if fault.is_damage() => lacking.push((backend, fault)),
                 // An archived copy, or one with the wrong owner, is cured by writing it anew.
-                Err(fault @ Fault::Refused(_))
-                    if self.mends && backend.outage().is_none() =>
-                {
+                Err(fault @ Fault::Refused(_)) if self.mends && backend.outage().is_none() => {
                     let good = fetch(label, key, &others(backend)).await;
                     if let Ok(good) = good
                         && backend.put(key, good.stored).await.is_ok()

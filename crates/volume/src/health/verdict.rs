@@ -140,6 +140,14 @@ impl HealthRecord {
         Ok(())
     }
 
+    /// Whether a stripe has too few whole shards, and no file with a name lies in it. The verdict
+    /// passes over such a stripe, and so must every report.
+    pub(crate) fn is_written_off(&self, stripe: &Stripe) -> Result<bool> {
+        let (flaws, away) = (self.flaws(stripe), self.away(&stripe.slots));
+        Ok((flaws.shards() | away).len() > stripe.geometry.parity()
+            && !self.blame(stripe, &flaws, away, &mut Victims::default())?)
+    }
+
     /// Notes the files that a stripe fails. Returns whether any file with a name lies in it.
     fn blame(
         &self,

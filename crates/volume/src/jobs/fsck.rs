@@ -218,6 +218,9 @@ impl Checker {
             for _ in 0..2 {
                 let Some(stripe) = self.health.live_stripe(id)? else { return Ok(None) };
                 let findings = self.health.check(&stripe, ShardSet::all(stripe.slots.len())).await;
+                if self.health.is_written_off(&stripe)? {
+                    return Ok(None);
+                }
                 let of_shard = |(shard, it)| (stripe.slots[shard], stripe.key(shard), it);
                 flawed = findings
                     .into_iter()
