@@ -31,6 +31,8 @@ fn run(seed: u64) -> Tally {
     // A repair between a report and a read would make them differ with good reason.
     rig.options.background = false;
     rig.options.shard_bytes = rig.rng.choice([1, 128 << 10]).unwrap();
+    // This is decay, not an enemy: a forged shard counts as bad in every block.
+    rig.world.lock().forges = None;
     for _ in 0..2 {
         let mount = rig.mount();
         for _ in 0..60 {
