@@ -41,6 +41,12 @@ impl Drop for StateDir {
     }
 }
 
+fn fingerprint(lock: std::io::Result<std::fs::Metadata>) -> (u64, u128) {
+    let Ok(lock) = lock else { return (0, 0) };
+    let born = lock.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok());
+    (lock.ino(), born.unwrap_or_default().as_nanos())
+}
+
 impl StateDir {
     /// Locks the state directory itself.
     pub async fn for_writer(path: &Path, volume: VolumeId) -> Result<Self> {
@@ -107,9 +113,11 @@ impl StateDir {
 
     /// Tells this folder from a copy of it: the inode and the birth of its lock file.
     pub(crate) fn fingerprint(&self) -> (u64, u128) {
-        let Ok(lock) = self.lock.metadata() else { return (0, 0) };
-        let born = lock.created().ok().and_then(|born| born.duration_since(UNIX_EPOCH).ok());
-        (lock.ino(), born.unwrap_or_default().as_nanos())
+        fingerprint(self.lock.metadata())
+    }
+
+    pub(crate) fn fingerprint_at(path: &Path) -> (u64, u128) {
+        fingerprint(path.join("lock").metadata())
     }
 
     /// A note of this volume's, if it is there and intact.
@@ -123,7 +131,15 @@ impl StateDir {
     }
 
     pub(crate) fn load_format_1<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
-        read_note(&self.path, self.volume, name, 1)
+        Self::peek_format_1(&self.path, self.volume, name)
+    }
+
+    pub(crate) fn peek_format_1<T: DeserializeOwned>(
+        path: &Path,
+        volume: VolumeId,
+        name: &str,
+    ) -> Option<T> {
+        read_note(path, volume, name, 1)
     }
 
     /// Replaces a note, atomically and durably.

@@ -1,6 +1,8 @@
 //! Who wrote a record, and who may take the volume back after a crash.
 
-use mendfs_stripe::ambient;
+use std::path::Path;
+
+use mendfs_stripe::{VolumeId, ambient};
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, StateDir};
@@ -27,10 +29,18 @@ struct Note {
 }
 
 fn own_ids(state: &StateDir) -> Vec<[u8; 16]> {
-    match state.load::<Note>(NOTE) {
-        Some(note) if note.fingerprint == state.fingerprint() => note.ids,
+    ids_of(state.load(NOTE), state.fingerprint(), || state.load_format_1(FORMAT_1_NOTE))
+}
+
+fn ids_of(
+    note: Option<Note>,
+    fingerprint: (u64, u128),
+    older: impl FnOnce() -> Option<[u8; 16]>,
+) -> Vec<[u8; 16]> {
+    match note {
+        Some(note) if note.fingerprint == fingerprint => note.ids,
         Some(_) => Vec::new(),
-        None => state.load_format_1(FORMAT_1_NOTE).into_iter().collect(),
+        None => older().into_iter().collect(),
     }
 }
 
@@ -47,5 +57,12 @@ impl Writer {
     /// Whether it ran in this very folder. As the folder is locked now, it has then ended.
     pub(crate) fn ran_in(&self, state: &StateDir) -> bool {
         own_ids(state).contains(&self.id)
+    }
+
+    /// Whether it ran, or still runs, in a state directory that another process may hold.
+    pub(crate) fn ran_at(&self, path: &Path, volume: VolumeId) -> bool {
+        let older = || StateDir::peek_format_1(path, volume, FORMAT_1_NOTE);
+        let note = StateDir::peek(path, volume, NOTE);
+        ids_of(note, StateDir::fingerprint_at(path), older).contains(&self.id)
     }
 }

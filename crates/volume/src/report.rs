@@ -70,6 +70,9 @@ pub struct Status {
     pub code: String,
     pub write_quorum: usize,
     pub read_only_reason: Option<String>,
+    /// The host of another writer that has the volume, or that ended without letting it go.
+    #[serde(default)]
+    pub held_by: Option<String>,
     /// Further backends that may be lost with no loss of data.
     pub may_fail: usize,
     pub space: Space,
@@ -165,6 +168,9 @@ pub struct BackendStatus {
     pub capacity_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
     pub missing_shards: u64,
+    /// It is too full to take any of its missing shards, so a scrub cannot mend them.
+    #[serde(default)]
+    pub too_full_to_mend: bool,
     /// Shards that cannot be read from it. `detail` has the cause.
     #[serde(default)]
     pub unchecked_shards: u64,

@@ -72,7 +72,10 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
         );
     }
     let full = names(status, BackendState::Full);
-    if !full.is_empty() || status.space.free_bytes < status.space.total_bytes / NEARLY_FULL {
+    // One that is too full to be mended has had its own advice.
+    let wants_room =
+        status.backends.iter().any(|it| it.state == BackendState::Full && !it.too_full_to_mend);
+    if wants_room || status.space.free_bytes < status.space.total_bytes / NEARLY_FULL {
         advise(
             "The backends are full, or nearly. Add one, or delete files and then:",
             &["gc"],
@@ -112,11 +115,17 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
         }
     }
     for backend in status.backends.iter().filter(|backend| backend.state == BackendState::Unused) {
-        let why = format!(
-            "{} is in the config but not in the volume. Delete it there, or:",
-            backend.name
-        );
-        advise(&why, &["add"], &[&backend.name, &backend.url]);
+        let name = &backend.name;
+        // `replace` gives the name to the new place in the config before it does in the journal.
+        let is_taken = status.backends.iter().any(|it| it.member_name.as_ref() == Some(name));
+        let (why, verb) = match is_taken {
+            true => (format!("The replacement of {name} was cut short. To go on:"), "replace"),
+            false => (
+                format!("{name} is in the config but not in the volume. Delete it there, or:"),
+                "add",
+            ),
+        };
+        advise(&why, &[verb], &[name, &backend.url]);
     }
     if status.health == Health::ReadOnly && offline.is_empty() && full.is_empty() {
         if let Some(dir) = mount_point {
@@ -128,5 +137,15 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
         }
     }
     steps.extend(mending::giving_up(status, mount_point, invocation));
+    if let (Some(host), Some(first)) = (&status.held_by, steps.first_mut()) {
+        first.why = format!(
+            "A writer on host {host:?} has the volume, so run these commands there. Only if that \
+             writer is gone, run them here, and add --force to the first that changes the volume. {}",
+            first.why
+        );
+    }
     steps
 }
+
+#[cfg(test)]
+mod tests;

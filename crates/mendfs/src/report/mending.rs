@@ -36,11 +36,14 @@ pub fn restoring(status: &Status, invocation: &Invocation) -> Vec<Step> {
 
     let withholding: Vec<_> =
         having(|it| it.state != BackendState::Offline && it.unchecked_shards > 0).collect();
-    let mendable = having(|it| it.missing_shards > 0 && it.state != BackendState::Offline).count()
-        > 0
-        || status.missing_metadata > 0;
-    let unexplained =
-        status.health == Health::Degraded && offline.is_empty() && status.inconsistencies == 0;
+    let cramped: Vec<_> = having(|backend| backend.too_full_to_mend).collect();
+    let mendable = status.missing_metadata > 0
+        || having(|it| it.missing_shards > 0 && it.state != BackendState::Offline)
+            .any(|it| !it.too_full_to_mend);
+    let unexplained = status.health == Health::Degraded
+        && offline.is_empty()
+        && cramped.is_empty()
+        && status.inconsistencies == 0;
     let why = match () {
         () if status.repair.is_some() => None,
         () if !withholding.is_empty() => Some(
@@ -58,6 +61,24 @@ pub fn restoring(status: &Status, invocation: &Invocation) -> Vec<Step> {
     };
     if let Some(why) = why {
         advise(why, &["scrub"], &[]);
+    }
+    let roomy = having(|it| matches!(it.state, BackendState::Online | BackendState::Slow));
+    let has_spare = roomy.filter(|it| !it.too_full_to_mend).count() >= status.data + status.parity;
+    for BackendStatus { name, state, .. } in cramped.iter().filter(|_| status.repair.is_none()) {
+        let why = format!(
+            "{name} is too full to take the shards that it lacks. Free room on it, and a scrub \
+             mends them. If you cannot,"
+        );
+        match state {
+            BackendState::Draining => {}
+            _ if has_spare => {
+                advise(&format!("{why} move its shards to the others:"), &["remove"], &[name])
+            }
+            _ => {
+                let why = format!("{why} name a larger folder or bucket for {PLACEHOLDER}:");
+                advise(&why, &["replace"], &[name, PLACEHOLDER]);
+            }
+        }
     }
     for BackendStatus { name, .. } in withholding.iter().filter(|_| !files_wait) {
         let why = format!(
@@ -105,6 +126,20 @@ fn replacing(backend: &BackendStatus, files_wait: bool) -> String {
 /// Nothing is given up while a backend is away or withholds shards, or while a repair runs. No
 /// command here touches a byte of a live file that can be read.
 pub fn giving_up(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
+    let mut steps = last_resorts(status, mount_point, invocation);
+    // The volume has forgotten a backend that was away when it was replaced. Its owner has not.
+    if let Some(first) = steps.first_mut() {
+        first.why = format!(
+            "If you still have a disk or bucket that was replaced, try it before you give anything \
+             up: `{}` takes it back with the shards that it has. {}",
+            invocation.command(&["replace", "NAME", "OLD_URL"]),
+            first.why
+        );
+    }
+    steps
+}
+
+fn last_resorts(status: &Status, mount_point: Option<&str>, invocation: &Invocation) -> Vec<Step> {
     if status.lost_files.is_empty() || status.unchecked_shards > 0 {
         return Vec::new();
     }

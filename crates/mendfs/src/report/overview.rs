@@ -42,6 +42,9 @@ impl Overview {
                 (Some(dir), unsaved) => format!("{dir}, with {} not yet saved", bytes(unsaved)),
             },
         ));
+        let elsewhere =
+            |host| format!("host {host:?} has the volume, or stopped without unmounting");
+        facts.extend(status.held_by.as_ref().map(|host| ("writer", elsewhere(host))));
         let (used, free) = (bytes(space.used_bytes), bytes(space.free_bytes));
         let holding = match (status.locked, count(status.stripes, "stripe")) {
             (true, stripes) => stripes,

@@ -4,12 +4,13 @@
 //! bidders at least one sees the other. A writer in turn puts each record and then lists. So
 //! either it sees a later claim and acknowledges nothing, or the later bidder sees its record.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use mendfs_stripe::format::Key;
-use mendfs_stripe::{Backend, Epoch, Outcome, Pool, fan_out};
+use mendfs_stripe::{Backend, Epoch, Outcome, Pool, VolumeId, fan_out};
 
 use super::tenure::token;
 use crate::{Error, Header, Result, StateDir};
@@ -24,6 +25,11 @@ pub struct Bid {
 }
 
 impl Header {
+    /// The host that has the volume as of this record, unless it wrote from this state directory.
+    pub fn held_by(&self, state_dir: &Path, volume: VolumeId) -> Option<String> {
+        (!self.released && !self.writer.ran_at(state_dir, volume)).then(|| self.writer.host.clone())
+    }
+
     /// Fails if another state directory has the volume, as of this record. A copy is another.
     pub fn require_free(&self, state: &StateDir) -> Result<()> {
         if self.released || self.writer.ran_in(state) {

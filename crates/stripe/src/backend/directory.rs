@@ -43,6 +43,11 @@ impl Directory {
         self.disk.space()
     }
 
+    /// Whether its filesystem was mounted read-only when it was last measured.
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.disk.is_read_only()
+    }
+
     pub(crate) async fn run<T: Send + 'static>(
         &self,
         call: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,

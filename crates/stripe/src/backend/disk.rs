@@ -11,13 +11,13 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use object_store::path::Path;
 use object_store::{GetRange, ObjectMeta};
 use parking_lot::Mutex;
-use rustix::fs::{self as sys, Advice, AtFlags, Mode, OFlags};
+use rustix::fs::{self as sys, Advice, AtFlags, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
 use super::classify::is_damage;
@@ -50,11 +50,13 @@ pub(crate) struct Disk {
     /// Folders whose own entries are known to be durable.
     synced_folders: Mutex<HashSet<String>>,
     space: Mutex<Option<DiskSpace>>,
+    is_read_only: AtomicBool,
 }
 
 impl Disk {
     pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root, synced_folders: Mutex::default(), space: Mutex::default() }
+        let (synced_folders, space, is_read_only) = Default::default();
+        Self { root, synced_folders, space, is_read_only }
     }
 
     pub(crate) fn root(&self) -> &std::path::Path {
@@ -63,6 +65,10 @@ impl Disk {
 
     pub(crate) fn space(&self) -> Option<DiskSpace> {
         *self.space.lock()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.is_read_only.load(Ordering::Relaxed)
     }
 
     /// A missing root is not `NotFound`, which would speak of one object.
@@ -80,6 +86,7 @@ impl Disk {
     pub(crate) fn measure(&self) -> io::Result<()> {
         let root = File::from(self.open_root()?);
         let disk = sys::fstatvfs(&root)?;
+        self.is_read_only.store(disk.f_flag.contains(StatVfsMountFlags::RDONLY), Ordering::Relaxed);
         let space = DiskSpace {
             device: root.metadata()?.dev(),
             total_bytes: disk.f_blocks.saturating_mul(disk.f_frsize),

@@ -1,6 +1,7 @@
 //! What is believed of a backend, and when to look again.
 //!
-//! An ability that was lost comes back only when a probe has used that very ability.
+//! An ability that was lost comes back only when a probe has used that very ability, or, for a
+//! read-only mount, has seen the flag go.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -79,6 +80,10 @@ impl Health {
                 .or_else(|| state.is_unchecked.then(unchecked))
                 .or_else(|| outage(ability)),
         }
+    }
+
+    pub(super) fn is_lost_to(&self, ability: Ability, outage: &Outage) -> bool {
+        self.state.lock().outages[ability as usize].as_ref() == Some(outage)
     }
 
     /// Why it is set aside, whether or not it answers.

@@ -68,6 +68,15 @@ impl Backend {
         Arc::new(Self { location, volume, id, health, label, uploads, downloads, counts })
     }
 
+    /// The same backend under another name. It must not count for a quorum that it did not before.
+    pub(crate) fn renamed(&self, location: Location, changes: Bell) -> Arc<Self> {
+        let renamed = Self::new(location, self.volume, self.id, changes);
+        if let Some(outage) = self.health.obstacle_to(Ability::Write) {
+            renamed.health.lose(Ability::Write, outage);
+        }
+        renamed
+    }
+
     pub fn id(&self) -> BackendId {
         self.id
     }

@@ -174,8 +174,19 @@ impl Backend {
         self.watched(tidy).await
     }
 
-    /// On a folder: reads the disk's free space anew.
+    /// On a folder: reads anew the disk's free space, and whether it is mounted read-only.
     pub async fn measure(&self) {
         self.location.measure().await;
+        let outage = Reason::ReadOnly.because("its filesystem is mounted read-only");
+        if self.is_mounted_read_only() {
+            self.health.lose(Ability::Write, outage);
+        } else if self.health.is_lost_to(Ability::Write, &outage) {
+            // What took no write to learn takes none to unlearn, so a reader never makes a trial.
+            self.health.regain(Ability::Write);
+        }
+    }
+
+    pub(crate) fn is_mounted_read_only(&self) -> bool {
+        self.location.directory.as_ref().is_some_and(|directory| directory.is_read_only())
     }
 }

@@ -156,9 +156,7 @@ impl Pool {
         let site = Site::new(backend.location().clone(), Ok(backend));
         let (Some(old), Some(name)) = (install(sites, site), old_becomes) else { return };
         let location = old.location.renamed(name);
-        let renamed = |old: Arc<Backend>| {
-            Backend::new(location.clone(), self.volume(), old.id(), self.changes.clone())
-        };
+        let renamed = |old: Arc<Backend>| old.renamed(location.clone(), self.changes.clone());
         install(sites, Site::new(location.clone(), old.found.map(renamed)));
     }
 

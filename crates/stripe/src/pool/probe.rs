@@ -106,13 +106,13 @@ impl Pool {
         if backend.is_set_aside() || backend.is_unchecked() {
             return backend.health.probed();
         }
-        if !backend.is_online() {
+        backend.measure().await;
+        if !backend.is_online() && !backend.is_mounted_read_only() {
             Box::pin(backend.try_writing()).await;
         }
         if !backend.is_readable() {
             Box::pin(backend.try_reading()).await;
         }
-        backend.measure().await;
         backend.retry_slow_read(self.pace.longest_patience()).await;
         backend.health.probed();
     }

@@ -30,6 +30,11 @@ impl Holders {
         self.sources.iter().chain(&self.member)
     }
 
+    /// Those that can be read.
+    pub fn sources(&self) -> &[Arc<Backend>] {
+        &self.sources
+    }
+
     pub fn any_is_readable(&self) -> bool {
         self.iter().any(|backend| backend.is_readable())
     }

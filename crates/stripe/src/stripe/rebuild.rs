@@ -7,7 +7,7 @@ use super::gather::{Cost, Gather, Recipe, Step};
 use super::{Flaw, Flaws, Stripe};
 use crate::buffer::Buffer;
 use crate::format::Checker;
-use crate::{Error, Fault, Pool, Result};
+use crate::{Backend, Error, Fault, Pool, Result};
 
 /// What came of a rebuild. It has a cost and findings even if it failed.
 pub struct Rebuilt {
@@ -76,21 +76,29 @@ impl Pool {
 
     /// Reads a whole shard and checks every byte, and the length, against the stripe's record.
     pub async fn read_shard(&self, stripe: &Stripe, shard: usize) -> Result<Bytes, Fault> {
-        let away = |why: String| Fault::Unreachable(why);
-        let checker = self.checker(stripe).map_err(|error| away(error.to_string()))?;
         let holders = stripe.slots.get(shard).map(|slot| self.holders(*slot)).unwrap_or_default();
-        let (key, len) = (stripe.key(shard), checker.layout.shard_bytes());
-        let checker = &checker;
         let readable: Vec<_> = holders.iter().filter(|backend| backend.is_readable()).collect();
-        let read = holders.read(readable.into_iter(), |backend| async move {
-            // One byte more, to notice an object that is too long.
-            let bytes = backend.fetch(key, 0..len + 1, len).await?;
-            let intact = bytes.len() == len
-                && checker.verify(shard, 0, &bytes)
-                && stripe.has_shard(checker, shard, &bytes);
-            if intact { Ok(bytes) } else { Err(backend.found_corrupt(key)) }
-        });
-        read.await
+        holders
+            .read(readable.into_iter(), |backend| self.read_shard_on(backend, stripe, shard))
+            .await
+    }
+
+    /// The same for the copy on one backend, whatever the slot's other holders have.
+    pub async fn read_shard_on(
+        &self,
+        backend: &Backend,
+        stripe: &Stripe,
+        shard: usize,
+    ) -> Result<Bytes, Fault> {
+        let checker =
+            self.checker(stripe).map_err(|error| Fault::Unreachable(error.to_string()))?;
+        let (key, len) = (stripe.key(shard), checker.layout.shard_bytes());
+        // One byte more, to notice an object that is too long.
+        let bytes = backend.fetch(key, 0..len + 1, len).await?;
+        let intact = bytes.len() == len
+            && checker.verify(shard, 0, &bytes)
+            && stripe.has_shard(&checker, shard, &bytes);
+        if intact { Ok(bytes) } else { Err(backend.found_corrupt(key)) }
     }
 
     /// What [`Pool::rebuild`] will read if no more than the `unusable` shards turn out to be so.

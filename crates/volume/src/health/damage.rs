@@ -116,6 +116,7 @@ impl HealthRecord {
     /// The ranges of a stripe's data that, for all that is known, cannot be read now.
     pub(crate) fn beyond_reach(&self, stripe: &Stripe) -> Vec<Range<usize>> {
         let flaws = self.flaws(stripe);
-        self.pool.beyond_reach(stripe, &flaws, self.away(&stripe.slots) | flaws.withheld())
+        let unserved = self.unserved(stripe, self.away(&stripe.slots));
+        self.pool.beyond_reach(stripe, &flaws, unserved | flaws.withheld())
     }
 }

@@ -9,6 +9,7 @@ mod deep;
 mod notes;
 mod paths;
 mod record;
+mod stand_ins;
 mod status;
 mod survey;
 mod verdict;
@@ -23,6 +24,7 @@ use tokio::sync::Notify;
 
 use self::deep::Scrubs;
 use self::record::Record;
+use self::stand_ins::StandIns;
 pub(crate) use self::status::Unchecked;
 use self::verdict::Drawn;
 use crate::log::Log;
@@ -42,6 +44,7 @@ pub(crate) struct HealthRecord {
     /// The latest verdict. It is taken before the other locks.
     drawn: Mutex<Option<Drawn>>,
     scrubs: Mutex<Scrubs>,
+    stand_ins: Mutex<StandIns>,
     /// Damage has been recorded that the scrubber has not seen.
     news: Notify,
     /// Checksum errors, over all backends, as of the last audit.
@@ -68,6 +71,7 @@ impl HealthRecord {
             snapshots_dir: options.snapshots.dir.clone(),
             record: Mutex::default(),
             drawn: Mutex::default(),
+            stand_ins: Mutex::default(),
             news: Notify::new(),
             audited_errors: AtomicU64::new(0),
             saving_fails: AtomicBool::new(false),

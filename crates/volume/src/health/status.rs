@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use mendfs_meta::Totals;
-use mendfs_stripe::{Room, Seat, Slot};
+use mendfs_stripe::{Pool, Room, Seat, Slot};
 
 use super::HealthRecord;
 use super::verdict::Verdict;
@@ -94,7 +94,7 @@ impl HealthRecord {
         };
 
         let rooms = self.pool.rooms(&totals.usage);
-        let backend = |seat| backend_status(seat, &rooms, &totals, &verdict);
+        let backend = |seat| backend_status(seat, &self.pool, &rooms, &totals, &verdict);
         let scrubs = self.scrubs.lock().clone();
         let saves = totals.compressed_bytes < totals.data_bytes;
         Status {
@@ -105,6 +105,7 @@ impl HealthRecord {
             code: geometry.kind().to_string(),
             write_quorum: self.write_quorum,
             read_only_reason,
+            held_by: self.log.held_by(),
             may_fail: verdict.may_fail,
             space: self.space(),
             unsaved_bytes: self.log.unsaved_bytes(),
@@ -134,7 +135,13 @@ impl HealthRecord {
     }
 }
 
-fn backend_status(seat: Seat, rooms: &[Room], totals: &Totals, verdict: &Verdict) -> BackendStatus {
+fn backend_status(
+    seat: Seat,
+    pool: &Pool,
+    rooms: &[Room],
+    totals: &Totals,
+    verdict: &Verdict,
+) -> BackendStatus {
     let slot = seat.member.as_ref().map(|member| member.slot);
     let of_slot = |by_slot: &BTreeMap<Slot, u64>| {
         slot.and_then(|slot| by_slot.get(&slot)).copied().unwrap_or(0)
@@ -151,6 +158,9 @@ fn backend_status(seat: Seat, rooms: &[Room], totals: &Totals, verdict: &Verdict
     };
     let counts = seat.backend.map(|backend| backend.counts()).unwrap_or_default();
     let tally = slot.and_then(|slot| verdict.slots.get(&slot)).cloned().unwrap_or_default();
+    let lacks_room = |(slot, bytes)| pool.promise(slot, bytes).is_none();
+    let too_full_to_mend =
+        seat.problem.is_none() && slot.zip(tally.least_bytes).is_some_and(lacks_room);
     let reason = seat
         .problem
         .as_ref()
@@ -172,6 +182,7 @@ fn backend_status(seat: Seat, rooms: &[Room], totals: &Totals, verdict: &Verdict
         capacity_bytes: room.and_then(|room| room.capacity_bytes),
         free_bytes: room.and_then(|room| room.free_bytes),
         missing_shards: tally.damaged,
+        too_full_to_mend,
         unchecked_shards: tally.unchecked,
         read_errors: counts.read_errors,
         write_errors: counts.write_errors,

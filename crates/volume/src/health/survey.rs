@@ -48,6 +48,7 @@ impl HealthRecord {
     pub(crate) async fn find_missing(&self) -> Result<()> {
         self.share();
         self.pool.probe_all().await;
+        self.list_stand_ins().await;
         self.record().begin_listing();
         let _listing = Listing(self);
         // Only stripes that landed before the listing began can be expected in it.
@@ -118,6 +119,7 @@ impl HealthRecord {
                 }
             }
         });
+        self.note_stand_ins(stripe, &findings);
         self.map(stripe, !shards.is_empty()).await;
         findings
     }

@@ -37,6 +37,8 @@ pub(super) struct Verdict {
 #[derive(Clone, Default)]
 pub(super) struct Tally {
     pub damaged: u64,
+    /// The size of the smallest that is damaged.
+    pub least_bytes: Option<u64>,
     pub unchecked: u64,
     /// Why one of them is withheld.
     pub cause: Option<String>,
@@ -46,7 +48,7 @@ pub(super) struct Tally {
 pub(super) struct Drawn {
     verdict: Arc<Verdict>,
     away: BTreeSet<Slot>,
-    /// The record's generation, the tree's version, and the count of stripes and of members.
+    /// The record's generation, the tree's version, and the count of stripes and of holders.
     from: (u64, Version, u64, usize),
     shown_until: Option<Instant>,
 }
@@ -71,7 +73,8 @@ impl HealthRecord {
         let (mut drawn, (here, away)) = (self.drawn.lock(), self.slots());
         let (version, stripes) =
             self.log.look(|now| Ok((now.version(), now.index().totals().stripes)))?;
-        let from = (self.record().generation(), version, stripes, here.len());
+        let sources: usize = away.iter().map(|slot| self.pool.holders(*slot).sources().len()).sum();
+        let from = (self.record().generation(), version, stripes, here.len() + sources);
         if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.away == away)
             && (drawn.from == from || drawn.shown_until.is_some_and(|end| Instant::now() < end))
         {
@@ -134,7 +137,11 @@ impl HealthRecord {
             if let Some(Flaw::Withheld(cause)) = flaws.get(shard) {
                 tally.cause.get_or_insert_with(|| cause.clone());
             }
-            tally.damaged += u64::from((flaws.shards() - flaws.withheld()).contains(shard));
+            if (flaws.shards() - flaws.withheld()).contains(shard) {
+                tally.damaged += 1;
+                tally.least_bytes =
+                    Some(stripe.shard_bytes().min(tally.least_bytes.unwrap_or(u64::MAX)));
+            }
             tally.unchecked += u64::from((away | flaws.withheld()).contains(shard));
         }
         Ok(())
@@ -164,7 +171,8 @@ impl HealthRecord {
             lasting.add(shard, flaw.clone());
         }
         let lost = self.pool.beyond_reach(stripe, &lasting, ShardSet::EMPTY);
-        let unreadable = self.pool.beyond_reach(stripe, flaws, away | flaws.withheld());
+        let unreadable =
+            self.pool.beyond_reach(stripe, flaws, self.unserved(stripe, away) | flaws.withheld());
         if self.pool.is_locked() {
             victims
                 .unnamed

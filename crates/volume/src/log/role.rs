@@ -135,7 +135,23 @@ impl Log {
             let _old = self.stage.lock().load(index, history.tip())?;
         }
         history.prove(&self.pool, &self.stripe_rows()).await;
+        let host = history.header.held_by(&self.options.state_dir, self.pool.volume());
+        self.with(|state| {
+            if let Role::Follower { held_by, .. } = &mut state.role {
+                *held_by = host;
+            }
+            Ok(())
+        })?;
         Ok(history)
+    }
+
+    /// The host from which a writer here would have to take the volume by force.
+    pub(crate) fn held_by(&self) -> Option<String> {
+        let host = self.with(|state| match &state.role {
+            Role::Follower { held_by, .. } => Ok(held_by.clone()),
+            Role::Writer(_) | Role::Resigned { .. } => Ok(None),
+        });
+        host.ok().flatten()
     }
 
     /// Holds the log only weakly, since the log's journal keeps it.

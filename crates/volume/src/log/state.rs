@@ -27,8 +27,9 @@ pub(super) struct State {
 }
 
 pub(super) enum Role {
-    /// The index stands at `position`. `why` says what keeps this process from writing.
-    Follower { position: Anchor, why: String },
+    /// The index stands at `position`. `why` says what keeps this process from writing, and
+    /// `held_by` names the host of a writer with another state directory.
+    Follower { position: Anchor, why: String, held_by: Option<String> },
     /// The index is ahead of the journal.
     Writer(Box<Writer>),
     /// The index stands at the last record that this process wrote.
@@ -60,7 +61,8 @@ impl Stage {
     /// Gives a follower an index that stands at `position`. Returns the one that it had.
     pub(super) fn load(&mut self, index: Index, position: Anchor) -> Result<Option<Index>> {
         if let Self::Loading(state_dir) = self {
-            let role = Role::Follower { position, why: "it was opened that way".into() };
+            let role =
+                Role::Follower { position, why: "it was opened that way".into(), held_by: None };
             let state = State { tx: Tx::new(index), role, state_dir: state_dir.clone() };
             *self = Self::Open(Box::new(state));
             return Ok(None);

@@ -7,6 +7,7 @@ mod forgery;
 mod health;
 mod mending;
 mod moving;
+mod onlooker;
 mod secrecy;
 mod space;
 mod vault;

@@ -1,6 +1,7 @@
 //! Replacing a backend that can still be read.
 
 use std::fs;
+use std::path::Path;
 
 use mendfs_volume::{BackendState, Error, Health, Kind, Location, Volume};
 
@@ -119,4 +120,82 @@ async fn a_replacement_that_is_too_small_is_refused_with_both_sizes() {
     let Err(Error::Refused(why)) = refusal else { panic!("{refusal:?}") };
     assert!(why.contains("holds 1.4 MiB") && why.contains("only 1.0 MiB"), "{why}");
     assert_eq!(rig.stored_bytes("new"), 0);
+}
+
+#[tokio::test]
+async fn a_copy_that_an_earlier_run_left_is_read_before_the_old_backend_goes() {
+    let rig = filled(4, 2).await;
+    let volume = rig.open().await;
+    let shards = rig.shards(&volume, "a").await.concat();
+    volume.close().await.unwrap();
+    replace_and_stop(&rig).await;
+    let keys = shards.iter().filter_map(|path| path.strip_prefix(rig.path("b0")).ok());
+    let copy = |key: &Path| {
+        let (copy, bytes) = (rig.path("new").join(key), fs::read(rig.path("b0").join(key)));
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::write(&copy, bytes.unwrap()).unwrap();
+        copy
+    };
+    let copies: Vec<_> = keys.map(copy).collect();
+    fs::write(&copies[0], noise(2, copies[0].metadata().unwrap().len() as usize)).unwrap();
+
+    let volume = reopen(&rig).await;
+    assert_eq!(volume.rebuild().await.unwrap().totals.repaired_shards, 1);
+    assert_eq!(volume.take_departed(), ["b0.old"]);
+    assert_sound(&volume).await;
+}
+
+#[tokio::test]
+async fn files_that_the_old_backend_serves_are_not_unavailable_while_the_new_one_is_away() {
+    let rig = filled(4, 2).await;
+    replace_and_stop(&rig).await;
+    let volume = reopen(&rig).await;
+    put(&volume, "later", &noise(2, BYTES)).await;
+    volume.close().await.unwrap();
+    fs::remove_dir_all(rig.path("new")).unwrap();
+    lose_shards(&rig, ["b1", "b2"]);
+
+    let volume = reopen(&rig).await;
+    volume.survey().await.unwrap();
+    assert_eq!(volume.status().unavailable_files, ["/later"]);
+    assert_eq!(volume.fsck().await.unwrap().unavailable_files, ["/later"]);
+    assert!(get(&volume, "a").await.unwrap() == noise(1, BYTES));
+    fs::remove_dir_all(rig.path("b0")).unwrap();
+    volume.probe().await;
+    assert_eq!(volume.status().unavailable_files, ["/a", "/later"]);
+}
+
+#[tokio::test]
+async fn a_replaced_backend_that_returns_brings_lost_files_back() {
+    let rig = filled(4, 2).await;
+    lose_shards(&rig, ["b1", "b2"]);
+    fs::rename(rig.path("b0"), rig.path("away")).unwrap();
+    let volume = rig.open().await;
+    volume.replace(new_b0(&rig)).await.unwrap();
+    assert_eq!(volume.rebuild().await.unwrap().lost_files, ["/a"]);
+    volume.replace(Location::directory("b0", rig.path("away"))).await.unwrap();
+    assert_eq!(volume.rebuild().await.unwrap().health, Health::Healthy);
+    assert!(get(&volume, "a").await.unwrap() == noise(1, BYTES));
+}
+
+#[tokio::test]
+async fn a_name_that_only_the_journal_still_has_is_not_given_twice() {
+    let rig = filled(4, 2).await;
+    // The config of a `replace` that was killed before its record.
+    let volume = reopen(&rig).await;
+    let refusal = volume.add(new_b0(&rig)).await;
+    assert!(matches!(&refusal, Err(Error::Refused(why)) if why.contains("replace")), "{refusal:?}");
+    volume.replace(new_b0(&rig)).await.unwrap();
+    assert_eq!(volume.rebuild().await.unwrap().health, Health::Healthy);
+    assert_eq!(volume.take_departed(), ["b0.old"]);
+}
+
+#[tokio::test]
+async fn a_backend_that_cannot_be_listed_is_not_let_go() {
+    let rig = Rig::new(2, 1, Kind::Base, 4).await;
+    let volume = rig.open().await;
+    std::os::unix::fs::symlink("shards", rig.path("b0/shards")).unwrap();
+    let refusal = volume.remove("b0").await.unwrap_err().to_string();
+    assert!(refusal.contains("b0 cannot be listed"), "{refusal}");
+    assert_eq!(volume.take_departed(), [""; 0]);
 }

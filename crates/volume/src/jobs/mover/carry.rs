@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::future::{join_all, ready};
 use futures::{StreamExt, stream};
 use mendfs_stripe::format::Key;
-use mendfs_stripe::{Fault, Placement, ShardSet, Stripe};
+use mendfs_stripe::{Backend, Fault, Placement, ShardSet, Stripe};
 use tokio::time::{Instant, timeout};
 
 use super::plan::Move;
@@ -125,6 +125,9 @@ impl Mover {
             return Ok(Fate::Outdated);
         }
         let is_whole = match self.health.live_stripe(it.id)? {
+            Some(stripe) if it.is_listed && self.is_in_place(&stripe, it).await => {
+                return Ok(Fate::Left);
+            }
             Some(stripe) => match self.copy(&stripe, it, has_room).await {
                 Err(Error::Unreadable(_) | Error::NoSpace) if goal == Goal::Balance => {
                     return Ok(Fate::Left);
@@ -164,6 +167,23 @@ impl Mover {
         Ok(Fate::Moved)
     }
 
+    /// Reads the new place alone. Every other read may be served by a source, and so hide rot.
+    async fn is_in_place(&self, stripe: &Stripe, it: Move) -> bool {
+        let Some(target) = self.pool.backend(it.to) else { return false };
+        let read = self.pool.read_shard_on(&target, stripe, it.shard);
+        let is_whole = self.runner.paced(it.bytes, read).await.is_ok();
+        if is_whole {
+            self.note_proven(&target, it);
+        }
+        is_whole
+    }
+
+    fn note_proven(&self, target: &Backend, it: Move) {
+        if it.from == it.to {
+            self.proven.lock().insert((target.id(), Key::Shard(it.id, it.shard)));
+        }
+    }
+
     /// Puts the shard in its new place. Returns false if there is no such shard to be had.
     async fn copy(&self, stripe: &Stripe, it: Move, has_room: bool) -> Result<bool> {
         let offline = || {
@@ -175,7 +195,10 @@ impl Mover {
             self.pool.promise(it.to, it.bytes).filter(|_| has_room).ok_or(Error::NoSpace)?;
         let Some(bytes) = self.obtain(stripe, it.shard).await? else { return Ok(false) };
         match self.repairer.store(stripe, it.shard, bytes, &target).await {
-            Ok(()) => Ok(true),
+            Ok(()) => {
+                self.note_proven(&target, it);
+                Ok(true)
+            }
             Err(Fault::Full) => Err(Error::NoSpace),
             Err(_) => Err(offline()),
         }

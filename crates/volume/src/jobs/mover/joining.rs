@@ -93,6 +93,12 @@ impl Mover {
                 record(None)?;
                 member
             }
+            None if self.pool.members().iter().any(|member| member.name == name) => {
+                return Err(Error::Refused(format!(
+                    "the volume has a member named {name} already; choose another name, or use \
+                     `mendfs replace`"
+                )));
+            }
             None => {
                 self.log.require_quorum()?;
                 self.log.require_claimable().await?;

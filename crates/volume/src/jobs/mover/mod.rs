@@ -9,12 +9,13 @@ mod commands;
 mod joining;
 mod plan;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Backend, Member, Pool};
+use mendfs_stripe::{Backend, BackendId, Member, Pool};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -64,6 +65,8 @@ pub(crate) struct Mover {
     /// For each goal: held by whoever works towards it, and rung when it may have been set.
     pursuits: [(tokio::sync::Mutex<()>, Notify); 3],
     cancellations: AtomicU64,
+    /// The shards that this process has copied to a replacement, or has read there and found right.
+    proven: Mutex<BTreeSet<(BackendId, Key)>>,
     departed: Mutex<Vec<String>>,
     departure: Notify,
     /// The repair totals when `replace` began, since background jobs may start on its work.
@@ -120,6 +123,7 @@ impl Mover {
             deciding: Default::default(),
             pursuits: Default::default(),
             cancellations: AtomicU64::new(0),
+            proven: Mutex::default(),
             departed: Mutex::default(),
             departure: Notify::new(),
             totals_at_replace: Mutex::default(),
@@ -196,7 +200,10 @@ impl Mover {
         });
         match goal {
             Goal::Balance => return self.install(Member { filling: false, ..member }).await,
-            Goal::Replace => self.install(Member { sources: Vec::new(), ..member }).await?,
+            Goal::Replace => {
+                self.proven.lock().retain(|(holder, _)| *holder != member.id);
+                self.install(Member { sources: Vec::new(), ..member }).await?;
+            }
             Goal::Drain => self.expel(&member).await?,
         }
         seats.into_iter().for_each(|seat| self.dismiss(seat.name));
@@ -205,8 +212,9 @@ impl Mover {
 
     async fn expel(&self, member: &Member) -> Result<()> {
         self.log.commit(Cut::All).await?;
-        let backend = self.pool.backend(member.slot);
-        if let Some(backend) = backend.as_ref().filter(|backend| backend.is_readable()) {
+        // One that cannot be looked through leaves with its files as they are.
+        let backend = self.pool.backend(member.slot).filter(|backend| backend.is_readable());
+        if let Some(backend) = &backend {
             self.require_superfluous(backend).await?;
         }
         self.log.expel(member).await?;
@@ -218,9 +226,16 @@ impl Mover {
         Ok(())
     }
 
-    /// Fails if a backend still has a shard whose new place has gone away since it was moved.
+    /// Fails if a backend may still have a shard whose new place has gone away since it was moved.
     async fn require_superfluous(&self, backend: &Backend) -> Result<()> {
-        for object in backend.list(Area::Shards, None).await.unwrap_or_default() {
+        let objects = backend.list(Area::Shards, None).await.map_err(|fault| {
+            Error::Unavailable(format!(
+                "{} cannot be listed, so it stays: {fault}; mend that, or unplug it and remove it \
+                 again",
+                backend.name()
+            ))
+        })?;
+        for object in objects {
             if let Key::Shard(id, shard) = object.key
                 && let Some(stripe) = self.health.live_stripe(id)?
                 && self.health.away(&stripe.slots).contains(shard)

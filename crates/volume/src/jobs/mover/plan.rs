@@ -1,6 +1,6 @@
 //! Which shards should go where. A plan is advice: each move is checked again when its turn comes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytesize::ByteSize;
 use mendfs_stripe::format::{Area, Key};
@@ -19,6 +19,8 @@ pub(super) struct Move {
     pub from: Slot,
     pub to: Slot,
     pub bytes: u64,
+    /// The new place lists an object of this name and size, which only reading can vouch for.
+    pub is_listed: bool,
 }
 
 #[derive(Default)]
@@ -31,7 +33,7 @@ pub(super) struct Plan {
 impl Plan {
     fn push(&mut self, stripe: &Stripe, shard: usize, to: Slot) {
         let (id, from, bytes) = (stripe.id, stripe.slots[shard], stripe.shard_bytes());
-        self.moves.push(Move { id, shard, from, to, bytes });
+        self.moves.push(Move { id, shard, from, to, bytes, is_listed: false });
     }
 }
 
@@ -90,10 +92,27 @@ impl Mover {
             let mut there = BTreeMap::new();
             let listed = backend.visit(Area::Shards, None, |o| _ = there.insert(o.key, o.bytes));
             listed.await.map_err(|fault| away(fault.to_string()))?;
-            let has = |it: &Move| there.get(&Key::Shard(it.id, it.shard)) == Some(&it.bytes);
-            plan.moves.retain(|it| it.to != member.slot || !has(it));
+            let (spares, proven) = (self.spares(member.slot).await, self.proven.lock());
+            plan.moves.retain_mut(|it| {
+                if it.to != member.slot {
+                    return true;
+                }
+                let key = Key::Shard(it.id, it.shard);
+                it.is_listed = there.get(&key) == Some(&it.bytes);
+                let has_spare = spares.as_ref().is_none_or(|spares| spares.contains(&key));
+                !it.is_listed || has_spare && !proven.contains(&(member.id, key))
+            });
         }
         Ok(plan)
+    }
+
+    /// The shards that would go with a slot's sources. `None` if any of those cannot be listed.
+    async fn spares(&self, slot: Slot) -> Option<BTreeSet<Key>> {
+        let (holders, mut keys) = (self.pool.holders(slot), BTreeSet::new());
+        for source in holders.sources() {
+            source.visit(Area::Shards, None, |object| _ = keys.insert(object.key)).await.ok()?;
+        }
+        (!self.pool.awaits_source(slot)).then_some(keys)
     }
 
     /// The members need not be draining yet, so this is also the check before they begin to.

@@ -1,0 +1,66 @@
+use mendfs_volume::{RepairTotals, Space};
+use serde_json::json;
+
+use super::*;
+
+/// A healthy 2+1 volume.
+fn status(backends: usize) -> Status {
+    let backend = |i| {
+        json!({
+            "name": format!("b{i}"), "member_name": format!("b{i}"), "url": format!("/disk{i}"),
+            "state": "online", "stored_bytes": 0, "missing_shards": 0, "read_errors": 0,
+            "write_errors": 0, "checksum_errors": 0, "requests": 0, "read_bytes": 0,
+            "written_bytes": 0,
+        })
+    };
+    let status = json!({
+        "health": "healthy", "volume": "v", "data": 2, "parity": 1, "code": "rs",
+        "write_quorum": 3, "may_fail": 1, "space": Space::default(), "unsaved_bytes": 0,
+        "commits": 0, "stripes": 1, "degraded_stripes": 0, "lost_files": [],
+        "backends": Vec::from_iter((0..backends).map(backend)), "repaired": RepairTotals::default(),
+    });
+    serde_json::from_value(status).unwrap()
+}
+
+fn advice(status: &Status) -> Vec<Step> {
+    steps(status, None, &Invocation("mendfs".into()))
+}
+
+fn commands(status: &Status) -> Vec<String> {
+    advice(status).into_iter().map(|step| step.command).collect()
+}
+
+#[test]
+fn a_place_with_a_members_name_is_a_replacement_and_no_addition() {
+    let mut status = status(4);
+    (status.backends[3].state, status.backends[3].member_name) = (BackendState::Unused, None);
+    assert_eq!(commands(&status), ["mendfs add b3 /disk3"]);
+    (status.backends[0].name, status.backends[3].name) = ("b0.old".into(), "b0".into());
+    assert_eq!(commands(&status), ["mendfs replace b0 /disk3"]);
+}
+
+#[test]
+fn a_backend_too_full_to_mend_is_removed_or_replaced() {
+    for (backends, command) in [(3, "mendfs replace b0 NEW_URL"), (4, "mendfs remove b0")] {
+        let mut status = status(backends);
+        status.health = Health::Degraded;
+        let full = &mut status.backends[0];
+        (full.state, full.missing_shards, full.too_full_to_mend) = (BackendState::Full, 1, true);
+        assert_eq!(commands(&status), [command]);
+        assert!(advice(&status)[0].why.contains("Free room"));
+    }
+}
+
+#[test]
+fn force_is_explained_and_never_ready_to_paste() {
+    let status = Status { health: Health::Degraded, held_by: Some("nas".into()), ..status(3) };
+    let why = &advice(&status)[0].why;
+    assert!(why.contains("\"nas\"") && why.contains("--force"), "{why}");
+    assert_eq!(commands(&status), ["mendfs scrub"]);
+}
+
+#[test]
+fn a_replaced_disk_is_tried_before_bytes_are_given_up() {
+    let status = Status { health: Health::DataLost, lost_files: vec!["/a".into()], ..status(3) };
+    assert!(advice(&status).iter().any(|step| step.why.contains("mendfs replace NAME OLD_URL")));
+}

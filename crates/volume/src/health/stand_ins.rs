@@ -1,0 +1,53 @@
+//! What sources can give in place of members that are away.
+//!
+//! This is no part of the record, which says nothing of a member that cannot be read. Such a shard
+//! still counts against the redundancy, but its files are not unavailable.
+
+use std::collections::BTreeMap;
+
+use mendfs_stripe::format::{Area, Key};
+use mendfs_stripe::{Finding, Object, ShardSet, Slot, Stripe};
+
+use super::HealthRecord;
+
+/// The listed size of each such shard, or `None` once a read of it has failed.
+pub(super) type StandIns = BTreeMap<(Slot, Key), Option<u64>>;
+
+impl HealthRecord {
+    pub(super) async fn list_stand_ins(&self) {
+        let mut listed = StandIns::new();
+        for slot in self.slots().1 {
+            let holders = self.pool.holders(slot);
+            for source in holders.sources() {
+                let note = |it: Object| _ = listed.insert((slot, it.key), Some(it.bytes));
+                // A source that fails is unreadable from then on, and so stands in for nothing.
+                let _ = source.visit(Area::Shards, None, note).await;
+            }
+        }
+        let mut known = self.stand_ins.lock();
+        for (shard, bytes) in &mut listed {
+            // A listing cannot see rot, so it does not overrule a read.
+            bytes.take_if(|_| known.get(shard) == Some(&None));
+        }
+        *known = listed;
+    }
+
+    pub(super) fn note_stand_ins(&self, stripe: &Stripe, findings: &[(usize, Finding)]) {
+        let mut known = self.stand_ins.lock();
+        for (shard, finding) in findings {
+            if let Some(bytes) = known.get_mut(&(stripe.slots[*shard], stripe.key(*shard))) {
+                *bytes = (*finding == Finding::Whole).then(|| stripe.shard_bytes());
+            }
+        }
+    }
+
+    /// Those of the shards that are `away` which no source can give either.
+    pub(super) fn unserved(&self, stripe: &Stripe, away: ShardSet) -> ShardSet {
+        let is_served = |shard: usize| {
+            let slot = stripe.slots[shard];
+            let bytes = self.stand_ins.lock().get(&(slot, stripe.key(shard))).copied().flatten();
+            bytes == Some(stripe.shard_bytes()) && self.pool.holders(slot).any_is_readable()
+        };
+        away.iter().filter(|shard| !is_served(*shard)).collect()
+    }
+}
