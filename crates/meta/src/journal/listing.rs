@@ -15,11 +15,16 @@ pub(super) type Records = BTreeMap<Position, u64>;
 pub(super) async fn list(backend: &Backend, first: Option<Position>) -> Result<Records, Fault> {
     let before = |first: Position| Some(Position { seq: first.seq.checked_sub(1)?, ..first });
     let mut records = Records::new();
-    let listed = backend.visit(Area::Journal, first.and_then(before).map(Key::Record), |object| {
-        if let Key::Record(position) = object.key {
-            records.insert(position, object.bytes);
-        }
-    });
+    let after = first.and_then(before);
+    // No other volume has an epoch with the same random id.
+    let ours = first.map(|first| first.epoch).filter(|epoch| !epoch.is_format_1());
+    let expected = |key: Key| ours.is_some() && key.epoch() == ours;
+    let listed =
+        backend.visit_expecting(Area::Journal, after.map(Key::Record), expected, |object| {
+            if let Key::Record(position) = object.key {
+                records.insert(position, object.bytes);
+            }
+        });
     listed.await.map(|()| records)
 }
 

@@ -11,7 +11,7 @@ use crate::{Epoch, Fault};
 
 #[derive(Debug)]
 pub(super) struct Sighting {
-    /// When the last listing that showed the label was begun.
+    /// When the last listing that showed the backend to be there was begun.
     at: Mutex<Instant>,
     /// Held while looking, so that many callers share one listing.
     looking: tokio::sync::Mutex<()>,
@@ -20,6 +20,11 @@ pub(super) struct Sighting {
 impl Sighting {
     pub(super) fn now() -> Self {
         Self { at: Mutex::new(Instant::now()), looking: Default::default() }
+    }
+
+    pub(super) fn renew(&self, began: Instant) {
+        let mut seen = self.at.lock();
+        *seen = began.max(*seen);
     }
 }
 
@@ -32,8 +37,7 @@ impl Backend {
         if head.identify(self.volume).map_err(|outage| self.fail(outage))? != self.id {
             return Err(self.displace());
         }
-        let mut seen = self.label.at.lock();
-        *seen = began.max(*seen);
+        self.label.renew(began);
         Ok(head.claims)
     }
 

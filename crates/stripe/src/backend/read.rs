@@ -141,16 +141,34 @@ impl Backend {
         &self,
         area: Area,
         after: Option<Key>,
+        visit: impl FnMut(Object),
+    ) -> Result<(), Fault> {
+        self.visit_expecting(area, after, |key| key == self.label_key(), visit).await
+    }
+
+    /// The same, given objects that only this volume's backends have. A listing that shows one
+    /// spares the request for the label.
+    pub async fn visit_expecting(
+        &self,
+        area: Area,
+        after: Option<Key>,
+        is_proof: impl Fn(Key) -> bool,
         mut visit: impl FnMut(Object),
     ) -> Result<(), Fault> {
         add(&self.counts.requests, 1);
+        let (began, mut is_there) = (tokio::time::Instant::now(), false);
         let transfer = self.location.lane.begin(Direction::Down, 0);
         let listing = self.location.list(area, after).try_for_each(|object| {
             transfer.progress.advance(ENTRY_BYTES);
+            is_there |= is_proof(object.key);
             visit(object);
             future::ok(())
         });
         self.watched_transfer(&transfer, listing).await.map_err(|fault| self.fail(fault.into()))?;
+        if is_there {
+            self.label.renew(began);
+            return Ok(());
+        }
         // An unmounted disk lists as empty.
         self.confirm(Duration::ZERO).await
     }
