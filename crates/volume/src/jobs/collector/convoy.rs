@@ -138,7 +138,12 @@ impl<'a> Convoy<'a> {
             while let Some(read) = reads.next().await {
                 let Some((Run { stripe, range, .. }, span)) = read? else { continue };
                 for (&(_, at), &len) in lens.range((stripe, range.start)..(stripe, range.end)) {
-                    span.copy_to(at..at + len, bytes.entry((stripe, at)).or_default())?;
+                    // Runs may overlap, and an extent is taken only from one that has all of it.
+                    if at + len <= range.end {
+                        let mut copy = Vec::with_capacity(len);
+                        span.copy_to(at..at + len, &mut copy)?;
+                        bytes.insert((stripe, at), copy);
+                    }
                 }
             }
             Ok(bytes)
