@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::args::Verb;
@@ -28,9 +28,18 @@ pub fn start(verb: &Verb) {
     let filter = ["MENDFS_LOG", "RUST_LOG"]
         .iter()
         .find_map(|name| std::env::var(name).ok().filter(|text| !text.is_empty())?.parse().ok())
+        .map(only_ours)
         .unwrap_or_else(|| Targets::new().with_target("mendfs", ours).with_default(Level::ERROR));
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| Sink);
     let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
+}
+
+/// A bare level applies to mendfs alone. At `debug`, fuser would log the name of every file.
+fn only_ours(asked: Targets) -> Targets {
+    let Some(level) = asked.default_level() else { return asked };
+    let bare =
+        Targets::new().with_target("mendfs", level).with_default(level.min(LevelFilter::WARN));
+    bare.with_targets(asked)
 }
 
 pub fn path(state_dir: &Path) -> PathBuf {
@@ -86,6 +95,15 @@ impl LogFile {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_bare_level_reaches_no_library_that_is_not_named() {
+        let logs = |asked: &str, target| {
+            only_ours(asked.parse().unwrap()).would_enable(target, &Level::DEBUG)
+        };
+        assert!(logs("debug", "mendfs_volume::log") && !logs("debug", "fuser::request"));
+        assert!(logs("debug,fuser=debug", "fuser::request"));
+    }
 
     #[test]
     fn the_log_keeps_the_latest_lines_in_two_bounded_files() {
