@@ -12,12 +12,15 @@ pub fn forge(volume: VolumeId, geometry: Geometry, key: Key, bytes: &mut [u8]) {
     match key {
         Key::Shard(stripe, shard) => {
             let symbol = bytes.len() / geometry.alpha();
-            let data = symbol - 8 * symbol.div_ceil(BLOCK_BYTES);
+            let data = symbol.saturating_sub(8 * symbol.div_ceil(BLOCK_BYTES));
             let layout = Layout::new(geometry, data * geometry.alpha() * geometry.data());
-            Checker { volume, stripe, layout }.stamp(shard, bytes);
+            if layout.shard_bytes() == bytes.len() {
+                Checker { volume, stripe, layout }.stamp(shard, bytes);
+            }
         }
         Key::Record(_) | Key::Checkpoint(..) => {
-            let (covered, sum) = bytes.split_last_chunk_mut().unwrap();
+            // One that was cut too short has no room for a checksum.
+            let Some((covered, sum)) = bytes.split_last_chunk_mut() else { return };
             *sum = checksum(&[&volume.0, key.to_string().as_bytes(), covered]).to_le_bytes();
         }
         Key::Label(..) | Key::Claim(_) | Key::Barrier => {}
