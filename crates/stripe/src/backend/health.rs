@@ -82,6 +82,10 @@ impl Health {
         }
     }
 
+    pub(crate) fn has_lost(&self, ability: Ability) -> bool {
+        self.state.lock().outages[ability as usize].is_some()
+    }
+
     pub(super) fn is_lost_to(&self, ability: Ability, outage: &Outage) -> bool {
         self.state.lock().outages[ability as usize].as_ref() == Some(outage)
     }

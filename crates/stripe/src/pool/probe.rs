@@ -107,7 +107,8 @@ impl Pool {
             return backend.health.probed();
         }
         backend.measure().await;
-        if !backend.is_online() && !backend.is_mounted_read_only() {
+        // Not `is_online`: it may have stopped answering meanwhile, and a follower must not write.
+        if backend.health.has_lost(Ability::Write) && !backend.is_mounted_read_only() {
             Box::pin(backend.try_writing()).await;
         }
         if !backend.is_readable() {

@@ -111,6 +111,11 @@ fn a_checkpoint_whose_commit_failed_is_named_once_the_quorum_is_back() {
 }
 
 #[test]
+fn a_follower_makes_no_trial_write_on_a_backend_that_fails_during_a_probe() {
+    crate::storm::run(1330, Sabotage::None);
+}
+
+#[test]
 fn on_full_backends_a_file_never_replaces_another_without_its_contents() {
     let mut rig = rig(4, 2);
     let mount = rig.mount();
