@@ -274,6 +274,7 @@ impl Yard {
         };
         let mut options = Options::new(self.rig.options.state_dir.with_extension("copy"));
         (options.access, options.memory_bytes) = (Access::Read, 32 << 20);
+        options.encryption = self.rig.options.encryption.clone();
         process.finish(async {
             let locations = (0..world.disks.len()).map(locate).collect();
             let volume = Volume::open(locations, options).await.expect("a copy does not open");
