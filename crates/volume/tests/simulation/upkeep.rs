@@ -35,7 +35,7 @@ fn upkeep_never_lowers_redundancy() {
         "backends that left in a job",
         "backends that filled up in a job",
     ];
-    seeds::run("never_lowers_redundancy", (16, 1000), &events, run);
+    seeds::run("never_lowers_redundancy", (40, 1000), &events, run);
 }
 
 #[derive(Clone, Debug)]
