@@ -23,6 +23,7 @@ pub struct Location {
     pub(super) lane: Arc<Lane>,
     pub(crate) directory: Option<Directory>,
     pub(crate) capacity_bytes: Option<u64>,
+    domain: Option<String>,
 }
 
 /// One entry of a listing.
@@ -54,7 +55,7 @@ impl Location {
         store: Arc<dyn ObjectStore>,
     ) -> Self {
         let (name, url, lane) = (name.into(), url.into(), Link::default().lane());
-        Self { name, url, store, lane, directory: None, capacity_bytes: None }
+        Self { name, url, store, lane, directory: None, capacity_bytes: None, domain: None }
     }
 
     /// Says that it is reached over `link`, so that it is not blamed for waiting behind transfers
@@ -82,6 +83,18 @@ impl Location {
     #[must_use]
     pub fn with_capacity(self, bytes: u64) -> Self {
         Self { capacity_bytes: Some(bytes), ..self }
+    }
+
+    /// Names what it fails together with, such as an enclosure or a provider. An empty name makes
+    /// it a domain of its own. Without this, it stays in the domain that the volume has on record.
+    #[must_use]
+    pub fn with_domain(self, domain: impl Into<String>) -> Self {
+        Self { domain: Some(domain.into()), ..self }
+    }
+
+    /// What [`with_domain`](Self::with_domain) was given.
+    pub fn domain(&self) -> Option<&str> {
+        self.domain.as_deref()
     }
 
     pub(crate) fn renamed(self, name: &str) -> Self {

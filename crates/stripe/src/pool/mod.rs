@@ -4,6 +4,7 @@
 //! member. Neither a path nor a place in the config ever decides.
 
 mod discover;
+mod domains;
 mod door;
 mod placement;
 mod probe;
@@ -48,11 +49,14 @@ pub struct Member {
     pub filling: bool,
     /// The backends that it replaces, for as long as they may have shards that it lacks.
     pub sources: Vec<Source>,
+    /// What it fails together with. With none, it is a domain of its own.
+    pub domain: Option<String>,
 }
 
 impl Member {
     pub fn new(slot: Slot, id: BackendId, name: impl Into<String>) -> Self {
-        Self { slot, id, name: name.into(), draining: false, filling: false, sources: Vec::new() }
+        let (name, sources) = (name.into(), Vec::new());
+        Self { slot, id, name, draining: false, filling: false, sources, domain: None }
     }
 }
 
@@ -146,7 +150,8 @@ impl Pool {
     }
 
     pub fn members(&self) -> Vec<Member> {
-        self.roster.read().members.clone()
+        let roster = self.roster.read();
+        roster.members.iter().map(|member| roster.current(member)).collect()
     }
 
     pub fn set_members(&self, members: Vec<Member>) {
@@ -246,14 +251,15 @@ impl Pool {
     /// Every location in the config's order, then the members and sources that no location stands for.
     pub fn seats(&self) -> Vec<Seat> {
         let roster = self.roster.read();
+        let members: Vec<Member> = roster.members.iter().map(|it| roster.current(it)).collect();
         let mut absent: Vec<&Member> =
-            roster.members.iter().filter(|member| roster.find(member.id).is_none()).collect();
-        let sources: Vec<(Member, Source)> = (roster.members.iter())
+            members.iter().filter(|member| roster.find(member.id).is_none()).collect();
+        let sources: Vec<(Member, Source)> = (members.iter())
             .flat_map(|member| member.sources.iter().map(|source| (member.clone(), source.clone())))
             .collect();
         let seat = |site: &Site| {
             let backend = site.found.as_ref().ok();
-            let member = backend.and_then(|b| roster.members.iter().find(|m| m.id == b.id()));
+            let member = backend.and_then(|b| members.iter().find(|m| m.id == b.id()));
             let is_here = |(_, source): &&(Member, Source)| match backend {
                 Some(backend) => backend.id() == source.id,
                 None => site.location.name() == source.name && roster.find(source.id).is_none(),
