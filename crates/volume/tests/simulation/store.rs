@@ -31,17 +31,21 @@ pub struct Store {
     pub disk: usize,
     pub fuse: Arc<Fuse>,
     pub may_write: bool,
-    /// When a listing last showed this process the label.
+    /// When a listing last showed this process that the backend is there.
     pub label_shown: Arc<Mutex<Option<Instant>>>,
 }
 
 /// Hands a write to the world if its call ends before it has been applied.
-struct Underway<'a>(&'a Mutex<World>, Option<Write>);
+struct Underway<'a> {
+    world: &'a Mutex<World>,
+    write: Option<Write>,
+    lateness: Option<(u64, u64)>,
+}
 
 impl Drop for Underway<'_> {
     fn drop(&mut self) {
-        if let Some(write) = self.1.take() {
-            self.0.lock().abandon(write);
+        if let Some(write) = self.write.take() {
+            self.world.lock().abandon(write, self.lateness);
         }
     }
 }
@@ -72,11 +76,11 @@ impl Store {
         let sent = write.as_ref().and_then(|write| write.bytes.as_deref()).unwrap_or_default();
         self.world.lock().trace.push((self.disk, what, checksum(&[sent])));
         assert!(self.may_write || write.is_none(), "a follower writes");
-        let mut underway = Underway(&self.world, write);
         let (fate, hangs_end) = {
             let mut world = self.world.lock();
             (world.begin_call(), world.hangs_end.clone())
         };
+        let mut underway = Underway { world: &self.world, write, lateness: fate.lateness };
         self.fuse.burn();
         pause(fate.before).await;
         if fate.hangs {
@@ -88,10 +92,12 @@ impl Store {
         let answer = {
             let mut world = self.world.lock();
             match world.disks[self.disk].presence {
-                Presence::Up if !fate.fails => match underway.1.take().map(|w| world.apply(w)) {
-                    Some(false) => Err(failure("no space left")),
-                    _ => Ok(look(&world.disks[self.disk])),
-                },
+                Presence::Up if !fate.fails => {
+                    match underway.write.take().map(|w| world.apply(w)) {
+                        Some(false) => Err(failure("no space left")),
+                        _ => Ok(look(&world.disks[self.disk])),
+                    }
+                }
                 Presence::Unmounted => Ok(look(&Disk::default())),
                 _ => Err(failure("connection refused")),
             }
@@ -110,11 +116,17 @@ impl Store {
         };
         let look = |disk: &Disk| {
             let objects = disk.objects.iter().filter(|(key, _)| area(key) == prefix);
-            (disk.has_label(), objects.map(|(key, bytes)| Ok(meta(*key, bytes))).collect())
+            // Only this volume's backends have its label, or a record of a random epoch.
+            let is_proof = |key: &Key| match key {
+                Key::Record(position) => !position.epoch.is_format_1(),
+                _ => matches!(key, Key::Label(..)),
+            };
+            let is_shown = objects.clone().any(|(key, _)| is_proof(key));
+            (is_shown, objects.map(|(key, bytes)| Ok(meta(*key, bytes))).collect())
         };
-        let (has_label, mut objects): (_, Vec<_>) =
+        let (is_shown, mut objects): (_, Vec<_>) =
             self.call(format!("list {prefix}"), None, look).await?;
-        if has_label && prefix == "head" {
+        if is_shown {
             *self.label_shown.lock() = Some(Instant::now());
         }
         let world = &mut *self.world.lock();

@@ -327,10 +327,12 @@ impl Storm {
 
     fn assert_idle(&self, writer: &Mount) {
         if self.rig.options.scrub_interval.as_secs() > 1000 {
-            writer.pass(70_000).unwrap();
-            let before = self.rig.world.lock().calls;
+            // The collector's last work is on files that have rested for three of its passes.
+            writer.pass(320_000).unwrap();
+            let before = self.rig.world.lock().trace.len();
             writer.pass(130_000).unwrap();
-            assert_eq!(self.rig.world.lock().calls, before, "an idle writer sends requests");
+            let sent = &self.rig.world.lock().trace[before..];
+            assert!(sent.is_empty(), "an idle writer sends requests: {sent:?}");
         }
     }
 

@@ -74,6 +74,8 @@ pub struct Fate {
     pub fails: bool,
     pub after: Duration,
     pub reply_is_lost: bool,
+    /// The call's number, and how many calls later it lands if its sender gives up on it.
+    pub lateness: Option<(u64, u64)>,
 }
 
 /// A put, or with no bytes a delete.
@@ -119,8 +121,8 @@ pub struct World {
     pub hangs_end: Arc<Notify>,
     pub calls: u64,
     pub trace: Trace,
-    /// Writes that their sender gave up on, and the call with which each will land.
-    late: Vec<(u64, Write)>,
+    /// Writes that their sender gave up on, by the call with which each will land and its own.
+    late: BTreeMap<(u64, u64), Write>,
     /// What each key was first put with.
     pub first_bytes: BTreeMap<Key, Bytes>,
     newest_record: Position,
@@ -149,8 +151,10 @@ impl World {
         let (before, after) = (pause(), pause());
         let [hangs, fails, reply_is_lost] =
             [weather.hangs, weather.errors, weather.lost_replies].map(|n| rng.u32(..1000) < n);
+        let most = rng.choice([3, 30, 300]).unwrap();
+        let lateness = one_in(rng, 2).then(|| (self.calls, rng.u64(..most)));
         self.troubled |= hangs || fails || reply_is_lost;
-        Fate { before, hangs, fails, after, reply_is_lost }
+        Fate { before, hangs, fails, after, reply_is_lost, lateness }
     }
 
     /// Notes a put that is setting out.
@@ -197,17 +201,17 @@ impl World {
     }
 
     /// Takes a write whose sender has stopped waiting. It may yet land, even after a crash.
-    pub fn abandon(&mut self, write: Write) {
+    /// Nothing is drawn here: a runtime drops its tasks in an order that differs from run to run.
+    pub fn abandon(&mut self, write: Write, lateness: Option<(u64, u64)>) {
         // A second label on a backend needs a person to take it away.
-        if one_in(&mut self.rng, 2) && !matches!(write.key, Key::Label(..)) {
-            let most = self.rng.choice([3, 30, 300]).unwrap();
-            self.late.push((self.calls + self.rng.u64(..most), write));
+        if let Some((call, calls)) = lateness.filter(|_| !matches!(write.key, Key::Label(..))) {
+            self.late.insert((self.calls + calls, call), write);
             self.troubled = true;
         }
     }
 
     fn land_late(&mut self, up_to_call: u64) {
-        let due: Vec<_> = self.late.extract_if(.., |(call, _)| *call <= up_to_call).collect();
+        let due: Vec<_> = self.late.extract_if(..=(up_to_call, u64::MAX), |_, _| true).collect();
         for (_, write) in due {
             if self.disks[write.disk].has_label() {
                 self.count("writes that landed late");
