@@ -25,10 +25,10 @@ impl Draft {
         check_distinct(backends)?;
         let path = paths::of_config(path)?;
         let content = format!(
-            "# If this file is lost, `mendfs import` writes it again from any {data} backends.\n\n\
+            "# If this file is lost, `mendfs import` writes it again from the backends.\n\n\
              # The index, the control socket and the log. It can be rebuilt from the backends.\n\
              state_dir = {state_dir}\n\n\
-             # Read by `mendfs init`; afterwards the labels on the backends decide.\n\
+             # Read by `mendfs init`. Afterwards only `mendfs reshape` changes it.\n\
              [code]\ndata = {data}\nparity = {parity}\nkind = \"{kind}\"\n",
             state_dir = Value::from(&*paths::default_state_dir(&path).to_string_lossy()),
             data = geometry.data(),
@@ -93,6 +93,10 @@ impl Draft {
             put(code, "parity", geometry.parity() as i64);
             put(code, "kind", geometry.kind().to_string());
         }
+    }
+
+    pub fn set_write_quorum(&mut self, backends: usize) {
+        put(self.document.as_table_mut(), "write_quorum", backends as i64);
     }
 
     /// Says that the volume is encrypted and, where they are given, its id and its key file.

@@ -132,7 +132,9 @@ pub enum Verb {
         #[command(flatten)]
         claim: Claim,
     },
-    /// Stop a removal or a rebalance, and leave the volume whole
+    /// Change the number of data and parity shards, or the code, while the volume is in use
+    Reshape(Reshape),
+    /// Stop a removal, a rebalance or a reshape, and leave the volume whole
     Cancel {
         #[command(flatten)]
         within: Within,
@@ -232,6 +234,28 @@ pub enum KeyVerb {
         #[command(flatten)]
         claim: Claim,
     },
+}
+
+#[derive(Args)]
+pub struct Reshape {
+    /// Data shards in a stripe [default: as it is]
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// Parity shards in a stripe: how many backends may be lost [default: as it is]
+    #[arg(long, value_name = "R")]
+    pub parity: Option<usize>,
+    /// The code, as for init [default: as it is]
+    #[arg(long, value_name = "base|layered", value_parser = parse_kind)]
+    pub code: Option<Kind>,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub within: Within,
+    #[command(flatten)]
+    pub format: Format,
+    #[command(flatten)]
+    pub claim: Claim,
 }
 
 #[derive(Args, Default)]

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::path::PathBuf;
 
-use mendfs_stripe::{Slot, Stripe, Usage};
+use mendfs_stripe::format::shape;
+use mendfs_stripe::{Geometry, Slot, Stripe, Usage};
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, ExtentRow, Generation, Ino, InodeRow, Row, SnapshotRow, StripeRow};
@@ -31,6 +32,39 @@ pub struct Totals {
     pub kept_extents: u64,
     /// No kept extent is longer. It never falls.
     pub longest_kept_bytes: u32,
+    /// One for each geometry that a stripe has.
+    pub shares: Vec<Share>,
+}
+
+/// The stripes of one geometry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Share {
+    #[serde(with = "shape")]
+    pub geometry: Geometry,
+    pub stripes: u64,
+    pub data_bytes: u64,
+}
+
+impl Totals {
+    /// Whether any stripe has this geometry.
+    pub fn has(&self, geometry: Geometry) -> bool {
+        self.shares.iter().any(|share| share.geometry == geometry)
+    }
+
+    /// The geometry with the least parity, among those of the stored stripes and of the `next`.
+    pub fn weakest(&self, next: Geometry) -> Geometry {
+        let all = self.shares.iter().map(|share| share.geometry).chain([next]);
+        all.min_by_key(|geometry| (geometry.parity(), *geometry == next)).unwrap_or(next)
+    }
+
+    fn share_of(&mut self, geometry: Geometry) -> &mut Share {
+        let at = self.shares.iter().position(|share| share.geometry == geometry);
+        let at = at.unwrap_or_else(|| {
+            self.shares.push(Share { geometry, stripes: 0, data_bytes: 0 });
+            self.shares.len() - 1
+        });
+        &mut self.shares[at]
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -264,6 +298,10 @@ impl Index {
             add(&mut self.totals.stripes, 1);
             add(&mut self.totals.data_bytes, stripe.len.into());
             add(&mut self.totals.compressed_bytes, stripe.compressed_len() as u64);
+            let share = self.totals.share_of(stripe.geometry);
+            add(&mut share.stripes, 1);
+            add(&mut share.data_bytes, stripe.len.into());
+            self.totals.shares.retain(|share| share.stripes > 0);
             for slot in &stripe.slots {
                 add(self.totals.usage.entry(*slot).or_default(), stripe.shard_bytes());
                 add(self.totals.shards.entry(*slot).or_default(), 1);

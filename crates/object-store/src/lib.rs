@@ -37,6 +37,7 @@ mod write;
 
 pub use builder::Builder;
 pub use mendfs_volume::{
-    BackendState, Geometry, Health, Kind, ScrubReport, SnapshotInfo, SnapshotTotals, Status,
+    BackendState, Geometry, Health, Kind, ReshapeStatus, ScrubReport, SnapshotInfo, SnapshotTotals,
+    Status,
 };
 pub use store::MendStore;

@@ -26,7 +26,9 @@ pub use cache::{Cache, CacheCounts};
 pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};
-pub use pool::{Doorkeeper, Holders, Member, Placement, Pool, Promise, Room, Seat, Source, Usage};
+pub use pool::{
+    Doorkeeper, Holders, Member, Placement, Pool, Promise, Room, Scheme, Seat, Source, Usage,
+};
 pub use stripe::{
     Cost, Encoded, Encoding, Finding, Flaw, Flaws, OpenStripe, Rebuilt, Salvage, SealedStripe,
     Span, Stripe,

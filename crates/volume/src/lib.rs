@@ -38,6 +38,7 @@ mod log;
 mod options;
 mod reader;
 mod report;
+mod reshaping;
 mod tasks;
 mod tree;
 mod volume;
@@ -55,5 +56,6 @@ pub use report::{
     LostRange, Progress, RepairTotals, ScrubReport, ShardInfo, SnapshotInfo, SnapshotTotals, Space,
     Status, StripeInfo,
 };
+pub use reshaping::{ReshapePlan, ReshapeSide, ReshapeStatus};
 pub use tree::{Attr, Entry, MOST_SNAPSHOTS, NewNode, Rename, SetAttr, SetXattr, Stale, Tx, View};
 pub use volume::Volume;

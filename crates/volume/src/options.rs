@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use mendfs_stripe::Pool;
 use mendfs_stripe::crypto::Secret;
 use mendfs_stripe::format::Layout;
+use mendfs_stripe::{Geometry, Pool, Scheme};
 
 use crate::{Error, Result};
 
@@ -125,31 +125,20 @@ impl Options {
     }
 }
 
-/// The options, checked against the volume, with the memory budget shared out.
+/// The options, checked, with the memory budget shared out. What depends on the geometry is worked
+/// out each time, because a reshape changes that.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
-    pub write_quorum: usize,
-    /// Of a full stripe.
-    pub layout: Layout,
-    pub stripes_in_flight: usize,
+    asked_quorum: Option<usize>,
+    shard_bytes: usize,
+    memory_bytes: usize,
     pub pending_bytes: usize,
     pub index_cache_bytes: usize,
     pub read_ahead_bytes: usize,
-    /// Stripes that upkeep works on at once.
-    pub parallel_stripes: usize,
 }
 
 impl Limits {
-    pub(crate) fn new(options: &Options, pool: &Pool) -> Result<Self> {
-        let geometry = pool.geometry();
-        let (k, r, n) = (geometry.data(), geometry.parity(), geometry.shards());
-        let least = pool.least_write_quorum();
-        let write_quorum = options.write_quorum.unwrap_or(if r == 1 { k } else { k + 1 });
-        if !(least..=n).contains(&write_quorum) {
-            return Err(Error::Refused(format!(
-                "write_quorum is {write_quorum}; at {k}+{r} it must be from {least} to {n}"
-            )));
-        }
+    pub(crate) fn new(options: &Options) -> Result<Self> {
         if options.memory_bytes < LEAST_MEMORY_BYTES {
             return Err(Error::Refused("memory must be at least 32 MiB".into()));
         }
@@ -166,16 +155,54 @@ impl Limits {
             ));
         }
         let memory = usize::try_from(options.memory_bytes).unwrap_or(usize::MAX);
-        let layout = pool.full_layout(options.shard_bytes.min(memory / 6 / n));
-        let stripes_in = |bytes: usize| bytes / (n * layout.shard_bytes());
         Ok(Self {
-            write_quorum,
-            layout,
-            stripes_in_flight: stripes_in(memory / 8 * 3).clamp(2, 16),
+            asked_quorum: options.write_quorum,
+            shard_bytes: options.shard_bytes,
+            memory_bytes: memory,
             pending_bytes: (memory / 16).min(64 << 20),
             index_cache_bytes: memory / 4,
             read_ahead_bytes: memory / 4,
-            parallel_stripes: stripes_in(memory / 8 * 3).clamp(1, 8),
         })
+    }
+
+    /// The shards that must be stored for a write to count. One that was asked for with another
+    /// geometry in mind may not fit: then too few mean the default, and too many mean all.
+    pub(crate) fn write_quorum(&self, geometry: Geometry) -> usize {
+        let least = Scheme::from(geometry).least_write_quorum();
+        match self.asked_quorum {
+            Some(asked) if asked >= least => asked.min(geometry.shards()),
+            _ => geometry.data() + usize::from(geometry.parity() > 1),
+        }
+    }
+
+    /// Fails if the write quorum that was asked for does not fit a geometry.
+    pub(crate) fn check_write_quorum(&self, geometry: Geometry) -> Result<()> {
+        let (k, r, n) = (geometry.data(), geometry.parity(), geometry.shards());
+        let least = Scheme::from(geometry).least_write_quorum();
+        match self.asked_quorum {
+            Some(asked) if !(least..=n).contains(&asked) => Err(Error::Refused(format!(
+                "write_quorum is {asked}; at {k}+{r} it must be from {least} to {n}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Of a full stripe.
+    pub(crate) fn layout(&self, pool: &Pool, geometry: Geometry) -> Layout {
+        pool.full_layout(geometry, self.shard_bytes.min(self.memory_bytes / 6 / geometry.shards()))
+    }
+
+    pub(crate) fn stripes_in_flight(&self, pool: &Pool) -> usize {
+        self.stripes_in_memory(pool, &pool.geometry().into()).clamp(2, 16)
+    }
+
+    /// Stripes that upkeep works on at once.
+    pub(crate) fn parallel_stripes(&self, pool: &Pool) -> usize {
+        self.stripes_in_memory(pool, &pool.scheme()).clamp(1, 8)
+    }
+
+    fn stripes_in_memory(&self, pool: &Pool, scheme: &Scheme) -> usize {
+        let stripe_bytes = scheme.most(|it| it.shards() * self.layout(pool, it).shard_bytes());
+        self.memory_bytes / 8 * 3 / stripe_bytes
     }
 }

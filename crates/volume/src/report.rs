@@ -5,6 +5,8 @@ use std::fmt;
 use mendfs_stripe::crypto::KeyKind;
 use serde::{Deserialize, Serialize};
 
+use crate::ReshapeStatus;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Health {
@@ -69,6 +71,9 @@ pub struct Status {
     pub parity: usize,
     pub code: String,
     pub write_quorum: usize,
+    /// While some stripes have another geometry than `data`, `parity` and `code` say.
+    #[serde(default)]
+    pub reshape: Option<ReshapeStatus>,
     pub read_only_reason: Option<String>,
     /// The host of another writer that has the volume, or that ended without letting it go.
     #[serde(default)]

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::pool::Pool;
 use super::protocol::{Added, Hello, NewBackend, Request, SnapshotRequest, Stage, StatusReply};
+use super::reshape;
 use crate::failure::{Context, Failure, Result};
 use crate::progress::Activity;
 
@@ -39,6 +40,7 @@ pub struct Host {
 
 impl Host {
     pub fn new(volume: Volume, config: &Config, mount_point: Option<&Path>) -> Arc<Self> {
+        reshape::catch_up(&volume, &config.path, config.geometry);
         Arc::new(Self {
             pool: Pool::new(volume.clone(), config.path.clone()),
             volume,
@@ -99,7 +101,9 @@ impl Host {
             Request::Add(backend) => reply(self.add(&backend).await?),
             Request::Remove { name } => reply(self.pool.remove(&name).await?),
             Request::Rebalance => reply(volume.rebalance().await?),
-            Request::Cancel => reply(volume.cancel().await?),
+            Request::PlanReshape(wish) => reply(reshape::plan(volume, &wish).await?),
+            Request::Reshape(wish) => reply(reshape::carry_out(volume, &self.pool, &wish).await?),
+            Request::Cancel => reply(reshape::cancel(volume, &self.pool).await?),
             Request::ListKeys => reply(volume.keys().await?),
             Request::AddKey(secret) => reply(volume.add_key(secret).await?),
             Request::RemoveKey { id } => reply(volume.remove_key(&id).await?),
@@ -131,6 +135,8 @@ impl Host {
             Request::Gc => return Activity::Working("collecting".into()),
             Request::Snapshot(_) => return Activity::Working("working on snapshots".into()),
             Request::Cancel => return Activity::Working("cancelling".into()),
+            Request::PlanReshape(_) => return Activity::Working("weighing the stripes".into()),
+            Request::Reshape(_) => "reshaping",
             Request::Add(_) => "adding",
             Request::ListKeys | Request::AddKey(_) | Request::RemoveKey { .. } => {
                 return Activity::Working("working on the keys".into());

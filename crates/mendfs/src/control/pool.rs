@@ -3,7 +3,7 @@
 //! The config names every member and every source at every moment: it changes before a backend
 //! joins and after one has left. After a crash in between, the same command finishes the job.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mendfs_config::Draft;
@@ -115,6 +115,12 @@ impl Pool {
     /// Waits for an edit under way, and holds off others.
     pub async fn settled(&self) -> MutexGuard<'_, ()> {
         self.file.settled().await
+    }
+
+    /// Lets `edit` have the config file to itself.
+    pub async fn edit<T>(&self, edit: impl FnOnce(&Path) -> T) -> T {
+        let _editing = self.settled().await;
+        edit(&self.file.path)
     }
 
     pub async fn replace(&self, new: &NewBackend) -> Result<Replaced> {

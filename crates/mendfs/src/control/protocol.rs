@@ -12,6 +12,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use zeroize::Zeroizing;
 
+use super::reshape::Wish;
 use crate::failure::Result;
 use crate::progress::Activity;
 use crate::unlock::Need;
@@ -44,6 +45,8 @@ pub enum Request {
     Add(Box<NewBackend>),
     Remove { name: String },
     Rebalance,
+    PlanReshape(Wish),
+    Reshape(Wish),
     Cancel,
     ListKeys,
     AddKey(Secret),
@@ -66,6 +69,7 @@ impl Request {
             Self::Status { .. }
                 | Self::Inspect { .. }
                 | Self::Fsck
+                | Self::PlanReshape(_)
                 | Self::ListKeys
                 | Self::Snapshot(SnapshotRequest::List)
         )
@@ -73,7 +77,9 @@ impl Request {
 
     pub fn need(&self) -> Need {
         match self {
-            Self::Status { .. } | Self::Scrub { .. } | Self::ListKeys => Need::KeyAtHand,
+            Self::Status { .. } | Self::Scrub { .. } | Self::PlanReshape(_) | Self::ListKeys => {
+                Need::KeyAtHand
+            }
             _ => Need::Key,
         }
     }

@@ -64,6 +64,18 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
     let offline = names(status, BackendState::Offline);
     let idle = status.repair.is_none();
 
+    match &status.reshape {
+        Some(reshape) if !reshape.under_way => advise(
+            "A reshape was cancelled, and some stripes have another geometry. To convert them back:",
+            &["reshape"],
+            &[],
+        ),
+        Some(_) if idle => {
+            advise("The reshape has not ended. To go on with it:", &["reshape"], &[]);
+            advise("Or, to call it off:", &["cancel"], &[]);
+        }
+        _ => {}
+    }
     if status.rebalance_due && idle && offline.is_empty() {
         advise(
             "The backends are unevenly full, which wastes room. To even them out:",

@@ -4,6 +4,7 @@ use mendfs_volume::{BackendState, BackendStatus, CacheStatus, Status};
 use serde::Serialize;
 
 use super::advice::{Invocation, Step, steps};
+use super::reshaping::reshape_fact;
 use super::table::Table;
 use super::words::{self, bytes, count};
 use crate::control::StatusReply;
@@ -34,6 +35,8 @@ impl Overview {
             "volume",
             format!("{data}+{parity} {code}, write quorum {write_quorum}, id {}", status.volume),
         ));
+        let reshape = |reshape| reshape_fact(reshape, &format!("{data}+{parity} {code}"));
+        facts.extend(status.reshape.as_ref().map(|it| ("reshape", reshape(it))));
         facts.push((
             "mounted",
             match (&self.mount_point, status.unsaved_bytes) {
@@ -70,7 +73,9 @@ impl Overview {
         if let Some(progress) = &status.repair {
             let shards =
                 format!("{} of {}", progress.done_shards, count(progress.total_shards, "shard"));
-            facts.push(("repair", format!("{}; {shards}", words::progress(progress))));
+            let is_reshaping = status.reshape.as_ref().is_some_and(|it| it.under_way);
+            let label = if is_reshaping { "progress" } else { "repair" };
+            facts.push((label, format!("{}; {shards}", words::progress(progress))));
         }
         if status.repaired.repaired_shards > 0 {
             facts.push((

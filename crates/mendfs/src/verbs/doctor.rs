@@ -4,7 +4,7 @@ use std::path::Path;
 
 use futures::future::join_all;
 use mendfs_config::{Backend, Config};
-use mendfs_volume::{BackendState, Geometry, Health, Status};
+use mendfs_volume::{BackendState, Health, Status};
 
 use super::init;
 use crate::control::{Request, StatusReply, ask};
@@ -56,8 +56,7 @@ pub async fn run(given: Option<&Path>) -> Result<Exit> {
 
     let volume = ask::<StatusReply>(&config, Request::Status { survey: true }, false).await;
     let status = volume.as_ref().ok().map(|reply| &reply.status);
-    let geometry =
-        |status: &Status| Geometry::new(status.data, status.parity, status.code.parse().ok()?).ok();
+    let geometry = |status: &Status| init::geometry_of(status.data, status.parity, &status.code);
     if let Some(warning) = status.and_then(geometry).and_then(|it| init::edited_code(&config, it)) {
         findings.add("config", (Verdict::Warning, warning))?;
     }

@@ -49,12 +49,18 @@ pub fn next_step(config: &Config) -> String {
     format!("Next: {}", Invocation::of(config).command_on(&["mount", "-d"], &[&dir]))
 }
 
-/// A warning, if someone has edited `[code]` in the hope of changing the volume.
+/// From the fields of a report.
+pub fn geometry_of(data: usize, parity: usize, code: &str) -> Option<Geometry> {
+    Geometry::new(data, parity, code.parse().ok()?).ok()
+}
+
+/// A warning, if someone has edited `[code]` in the hope of changing the volume, or it was reshaped
+/// with another config.
 pub fn edited_code(config: &Config, actual: Geometry) -> Option<String> {
     config.contradicts(actual).then(|| {
         format!(
-            "[code] in {} says {}, but the volume is {actual}, and editing the file does not \
-             change that; put back data = {}, parity = {} and kind = \"{}\"",
+            "[code] in {} says {}, but the volume is {actual}, and only `mendfs reshape` changes \
+             that; to agree with the volume, set data = {}, parity = {} and kind = \"{}\"",
             config.path.display(),
             config.geometry,
             actual.data(),

@@ -11,6 +11,7 @@ mod manual;
 mod mount;
 mod mountpoint;
 mod pool;
+mod reshape;
 mod sample;
 mod snapshot;
 mod umount;
@@ -19,7 +20,7 @@ mod unit;
 use std::path::Path;
 
 use mendfs_config::Config;
-use mendfs_volume::{FsckReport, GcReport, Geometry, Inspection, ScrubReport, Status};
+use mendfs_volume::{FsckReport, GcReport, Inspection, ScrubReport, Status};
 use serde::Serialize;
 
 use crate::args::{Cli, Format, Verb, Within};
@@ -73,6 +74,7 @@ pub async fn run(cli: Cli) -> Result<Exit> {
         Verb::Rebalance { within, format, claim } => {
             pool::rebalance(&load_for(&within)?, &format, claim.force).await?;
         }
+        Verb::Reshape(args) => reshape::run(&load_for(&args.within)?, &args).await?,
         Verb::Cancel { within, claim } => pool::cancel(&load_for(&within)?, claim.force).await?,
         Verb::KeepHistory { record } => keep_history::run(&load(given)?, &record).await?,
         Verb::Key(verb) => key::run(given, verb).await?,
@@ -109,7 +111,7 @@ async fn status(config: &Config, cached: bool, format: &Format) -> Result<Exit> 
     let reply: StatusReply = ask(config, Request::Status { survey: !cached }, false).await?;
     let overview = Overview::new(reply, &Invocation::of(config));
     let Status { data, parity, code, .. } = &overview.status;
-    let geometry = code.parse().ok().and_then(|kind| Geometry::new(*data, *parity, kind).ok());
+    let geometry = init::geometry_of(*data, *parity, code);
     geometry.and_then(|actual| init::edited_code(config, actual)).inspect(|it| terminal::warn(it));
     match format.json {
         true => terminal::print_json(&overview)?,

@@ -100,7 +100,10 @@ impl Session {
         let server = Server::start(listener, host.clone());
 
         let invocation = Invocation::of(config);
-        warnings.extend(init::edited_code(config, host.volume.geometry()));
+        // The host may just have brought `[code]` up to date.
+        let current = Config::load(&config.path);
+        warnings
+            .extend(init::edited_code(current.as_ref().unwrap_or(config), host.volume.geometry()));
         warnings.extend(health_warning(&host.volume, &invocation));
         // A follower shares its config with the writer, which tells of the same changes.
         let notifier = if args.read_only { None } else { Notifier::start(config, host.clone()) };

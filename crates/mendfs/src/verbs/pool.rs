@@ -5,7 +5,7 @@ use mendfs_volume::ScrubReport;
 
 use super::{show, unit};
 use crate::args::{self, Format};
-use crate::control::{Added, NewBackend, Replaced, Request, ask};
+use crate::control::{Added, NewBackend, Replaced, Request, StatusReply, ask};
 use crate::failure::{Failure, Result};
 use crate::report::{self, Invocation, words};
 use crate::{target, terminal};
@@ -49,10 +49,25 @@ pub async fn rebalance(config: &Config, format: &Format, force: bool) -> Result<
 
 pub async fn cancel(config: &Config, force: bool) -> Result<()> {
     let jobs: Vec<String> = ask(config, Request::Cancel, force).await?;
-    terminal::print([match jobs.is_empty() {
-        true => "There is nothing to cancel.".to_owned(),
-        false => format!("Cancelled {}. Shards that have moved stay there.", jobs.join(" and ")),
-    }])
+    if jobs.is_empty() {
+        return terminal::print(["There is nothing to cancel.".to_owned()]);
+    }
+    let mut lines =
+        vec![format!("Cancelled {}. Shards that have moved stay there.", jobs.join(" and "))];
+    if let Ok(StatusReply { status, .. }) =
+        ask(config, Request::Status { survey: false }, false).await
+        && let Some(reshape) = &status.reshape
+    {
+        lines.push(format!(
+            "New data is stored as {}+{} {} again. To convert back the {} of another geometry: {}",
+            status.data,
+            status.parity,
+            status.code,
+            words::count(reshape.stripes_left, "stripe"),
+            Invocation::of(config).command(&["reshape"])
+        ));
+    }
+    terminal::print(lines)
 }
 
 fn rebalanced(report: &ScrubReport) -> String {

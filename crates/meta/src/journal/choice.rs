@@ -4,11 +4,14 @@
 //! a quorum may still hold its tip or the record before; a member that says nothing may hold
 //! anything. The history is the possible branch that accounts for all the others. A greater number
 //! decides only between records that a crash left side by side.
+//!
+//! A reshape changes the quorums, so each branch is judged by those that its own tip names.
 
 use std::sync::Arc;
 
 use mendfs_stripe::{Backend, Member, Pool, Position};
 
+use super::Header;
 use super::branch::{Branch, Standing, divergence, standing};
 use super::listing::{Listing, Records};
 use crate::{Error, Result};
@@ -29,9 +32,14 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
             field.enter(&listing, position).await?;
         }
     }
+    // With fewer than any of them needs, whatever else seems amiss is for want of backends.
+    let least = field.branches.iter().map(|branch| field.read_quorum(branch)).min();
+    let least = least.unwrap_or_else(|| pool.read_quorum());
+    listing.require(pool, least)?;
     if !field.branches.iter().all(|branch| field.is_possible(branch)) {
         // Beside a writer, the last backend to answer is ahead of all that answered before it.
         field.evidence = listing.and_now(pool).await?;
+        field.evidence.require(pool, least)?;
     }
     let before_tips: Vec<_> = field.branches.iter().filter_map(Branch::previous).collect();
     for position in listing.heads().chain(before_tips) {
@@ -46,6 +54,8 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
 
     let chosen = field.winner(&listing)?;
     let branch = &field.branches[chosen];
+    let k = field.read_quorum(branch);
+    listing.require(pool, k)?;
     let (mut agreeing, mut unproven, mut diverged) = (Listing(vec![]), vec![], vec![]);
     for (backend, records) in &listing.0 {
         match standing(pool, &branch.line, backend, records).await? {
@@ -63,7 +73,7 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
     // A pool that has grown since has backends that an old record does not know.
     let is_outnumbered = diverged.len() > against && diverged.len() >= agreeing.0.len();
     if is_outnumbered
-        || against > 0 && members.len().saturating_sub(against) < field.quorum(members)
+        || against > 0 && members.len().saturating_sub(against) < field.quorum(&branch.header)
         || field.rests_on_silence(branch)
     {
         return Err(field.dispute(&listing));
@@ -74,8 +84,7 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
     let backends = agreeing.backends();
     let is_proven = |backend: &&Arc<Backend>| unproven.iter().all(|b| b.id() != backend.id());
     backends.iter().filter(is_proven).for_each(|backend| backend.vouch());
-    let (usable, k) = (backends.iter().filter(|b| is_among(members, b)), pool.geometry().data());
-    match usable.count() {
+    match backends.iter().filter(|b| is_among(members, b)).count() {
         usable if usable < k => Err(pool.too_few(usable, k).into()),
         _ => Ok(Choice { branch: field.branches.swap_remove(chosen), agreeing, unproven }),
     }
@@ -105,18 +114,21 @@ impl Field<'_> {
         Ok(())
     }
 
-    /// The least that any writer's quorum can have been.
-    fn quorum(&self, members: &[Member]) -> usize {
-        self.pool.quorum_among(members.len(), self.pool.least_write_quorum())
+    fn quorum(&self, header: &Header) -> usize {
+        header.quorum(self.pool.label())
     }
 
-    /// Whether a quorum of `members` may hold the record, or one that follows from it.
-    fn may_be_acknowledged(&self, record: Position, members: &[Member]) -> bool {
+    fn read_quorum(&self, branch: &Branch) -> usize {
+        branch.header.scheme(self.pool.label()).read_quorum()
+    }
+
+    /// Whether a quorum of the header's members may hold the record, or one that follows from it.
+    fn may_be_acknowledged(&self, record: Position, header: &Header) -> bool {
         let may_hold = |member: &&Member| {
             let listed = self.evidence.of(member.id).filter(|records| !records.is_empty());
             listed.is_none_or(|records| self.reach(records, record))
         };
-        members.iter().filter(may_hold).count() >= self.quorum(members)
+        header.members.iter().filter(may_hold).count() >= self.quorum(header)
     }
 
     /// Whether a branch that has changed the members needs absent ones for its quorum, while a
@@ -128,8 +140,8 @@ impl Field<'_> {
         let speaking = self.evidence.0.iter().filter(|(_, records)| !records.is_empty());
         let (with, without): (Vec<_>, Vec<_>) =
             speaking.partition(|(_, records)| self.reach(records, record));
-        with.len() < self.quorum(members)
-            && without.len() >= self.quorum(members)
+        with.len() < self.quorum(&branch.header)
+            && without.len() >= self.quorum(&branch.header)
             && without.iter().any(|(backend, _)| !is_among(members, backend))
     }
 
@@ -148,14 +160,14 @@ impl Field<'_> {
 
     fn is_possible(&self, branch: &Branch) -> bool {
         let mut last_two = [branch.tip()].into_iter().chain(branch.previous());
-        last_two.any(|record| self.may_be_acknowledged(record, &branch.header.members))
+        last_two.any(|record| self.may_be_acknowledged(record, &branch.header))
     }
 
     /// Whether the tip is worth going on from. A record with changes is, even on one backend: its
     /// other copies may have been lost. An epoch's first has none, and may come from a clone.
     fn counts(&self, branch: &Branch) -> bool {
         branch.previous().is_some_and(|previous| previous.epoch == branch.tip().epoch)
-            || self.may_be_acknowledged(branch.tip(), &branch.header.members)
+            || self.may_be_acknowledged(branch.tip(), &branch.header)
     }
 
     fn winner(&self, listing: &Listing) -> Result<usize> {
@@ -172,8 +184,7 @@ impl Field<'_> {
         };
         // What cannot be read may have been acknowledged, and then nothing older will do.
         let hides_history = |(position, _): &&(Position, Error)| {
-            *position > foremost.tip()
-                && self.may_be_acknowledged(*position, &foremost.header.members)
+            *position > foremost.tip() && self.may_be_acknowledged(*position, &foremost.header)
         };
         let flaw = self.corrupt.iter().find(hides_history).map(|(_, error)| error);
         if let Some(flaw) = flaw.or(foremost.flaw.as_ref()) {

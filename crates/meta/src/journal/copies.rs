@@ -81,7 +81,7 @@ impl Holdings {
     /// they are [read-only](Self::read_only).
     pub async fn audit(&self, pool: &Pool, backends: Vec<Arc<Backend>>, depth: Depth) -> Audit {
         let mut audit = Audit::default();
-        let listings = fan_out(backends, pool.geometry().data(), |backend| async move {
+        let listings = fan_out(backends, pool.read_quorum(), |backend| async move {
             let mut sizes = BTreeMap::new();
             for area in [Area::Head, Area::Journal, Area::Checkpoints] {
                 backend

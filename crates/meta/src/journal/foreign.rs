@@ -133,7 +133,7 @@ pub async fn keep_history(pool: &Pool, record: &str) -> Result<Vec<String>> {
             kept.push(backend);
         }
     }
-    let quorum = pool.quorum_among(history.header.members.len(), pool.least_write_quorum());
+    let quorum = history.header.quorum(pool.label());
     if kept.len() < quorum {
         return Err(pool.too_few(kept.len(), quorum).into());
     }

@@ -45,7 +45,11 @@ impl History {
         let fell_back = |(backend, records): &(Arc<Backend>, Records)| {
             records.is_empty() && holdings.had_the_tip(backend)
         };
-        Ok(!listing.positions().into_iter().eq([known.position]) || listing.0.iter().any(fell_back))
+        if !listing.positions().into_iter().eq([known.position]) || listing.0.iter().any(fell_back)
+        {
+            return Ok(true);
+        }
+        listing.require(pool, pool.read_quorum()).map(|()| false)
     }
 
     /// Reads the history from `backends`, and sets aside those that hold another.

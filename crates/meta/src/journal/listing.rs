@@ -33,18 +33,27 @@ pub(super) async fn list(backend: &Backend, first: Option<Position>) -> Result<R
 pub(super) struct Listing(pub Vec<(Arc<Backend>, Records)>);
 
 impl Listing {
-    /// Fails unless k backends answer.
+    /// Fails if none answers. How many must is for the records themselves to say.
     pub(super) async fn take(
         pool: &Pool,
         backends: Vec<Arc<Backend>>,
         first: Option<Position>,
     ) -> Result<Self> {
-        let k = pool.geometry().data();
-        let lists =
-            fan_out(backends, k, |backend| async move { list(&backend, first).await }).await;
-        pool.require(&lists, k)?;
+        let look = |backend: Arc<Backend>| async move { list(&backend, first).await };
+        let lists = fan_out(backends, pool.read_quorum(), look).await;
         let answered = lists.into_iter().filter_map(|(backend, list)| Some((backend, list.ok()?)));
-        Ok(Self(answered.collect()))
+        let listing = Self(answered.collect());
+        if listing.0.is_empty() {
+            listing.require(pool, pool.read_quorum())?;
+        }
+        Ok(listing)
+    }
+
+    pub(super) fn require(&self, pool: &Pool, backends: usize) -> Result<()> {
+        match self.0.len() {
+            answered if answered < backends => Err(pool.too_few(answered, backends).into()),
+            _ => Ok(()),
+        }
     }
 
     /// Adds what the same backends list now.

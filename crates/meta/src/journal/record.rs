@@ -3,8 +3,8 @@
 use aws_lc_rs::digest::{Context, SHA256};
 use bytes::Bytes;
 use mendfs_stripe::crypto::{KeySlot, Keys};
-use mendfs_stripe::format::{FormatError, Key, Label, envelope, take_features};
-use mendfs_stripe::{Geometry, Member, Pool, Position, VolumeId};
+use mendfs_stripe::format::{FormatError, Key, Label, RESHAPE, envelope, take_features};
+use mendfs_stripe::{Geometry, Member, Pool, Position, Scheme, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::{encrypted, format1};
@@ -93,6 +93,9 @@ pub struct Header {
     /// The key slots of an encrypted volume. They are stored after the header.
     #[serde(skip)]
     pub keys: Vec<KeySlot>,
+    /// With the feature `reshape`, which stores it after the other fields.
+    #[serde(skip)]
+    pub reshaped: Option<Scheme>,
     /// `None` in a volume's first record.
     pub previous: Option<Anchor>,
     pub lineage: Lineage,
@@ -104,6 +107,19 @@ pub struct Header {
     pub members: Vec<Member>,
     /// Where replay starts. `None`: at the volume's first record.
     pub checkpoint: Option<Checkpoint>,
+}
+
+impl Header {
+    /// The geometries that the volume has as of this record.
+    pub fn scheme(&self, label: &Label) -> Scheme {
+        self.reshaped.clone().unwrap_or_else(|| label.geometry.into())
+    }
+
+    /// The least that any writer's quorum can have been for this record.
+    pub(super) fn quorum(&self, label: &Label) -> usize {
+        let scheme = self.scheme(label);
+        scheme.journal_quorum(self.members.len(), scheme.least_write_quorum())
+    }
 }
 
 /// A checked record or checkpoint part. A part has an empty header.
@@ -191,13 +207,16 @@ pub(super) fn pack(key: Key, changes: &Changes) -> Result<Vec<u8>> {
 
 fn put_header(header: &Header) -> Vec<u8> {
     // As a byte string, so that a reader can skip the fields that it does not know.
-    let fields = serde_bytes::ByteBuf::from(rows::encode(header));
+    let mut fields = serde_bytes::ByteBuf::from(rows::encode(header));
+    fields.extend(header.reshaped.iter().flat_map(rows::encode));
     rows::encode(&(&header.features, fields))
 }
 
 fn take_header(body: &[u8]) -> Result<(Header, &[u8]), FormatError> {
     let (features, rest) = take_features(body)?;
     let (fields, packed) = postcard::take_from_bytes(rest).or(Err(FormatError::Corrupt))?;
-    let header = postcard::from_bytes(fields).or(Err(FormatError::Corrupt))?;
-    Ok((Header { features, ..header }, packed))
+    let (header, rest) = postcard::take_from_bytes(fields).or(Err(FormatError::Corrupt))?;
+    let reshaped = features.iter().any(|it| it == RESHAPE).then(|| postcard::from_bytes(rest));
+    let reshaped = reshaped.transpose().or(Err(FormatError::Corrupt))?;
+    Ok((Header { features, reshaped, ..header }, packed))
 }

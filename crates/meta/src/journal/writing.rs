@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use mendfs_stripe::crypto::KeySlot;
-use mendfs_stripe::format::{Area, COMPRESSION, Key};
+use mendfs_stripe::format::{Area, COMPRESSION, Key, RESHAPE};
 use mendfs_stripe::{Backend, BackendId, Epoch, Fault, Pool, Position, ambient, fan_out};
 use tokio::time::Instant;
 
@@ -158,6 +158,10 @@ impl Journal {
         if stripes(changes).any(|(_, stripe)| stripe.is_some_and(|it| it.is_compressed())) {
             self.require(COMPRESSION);
         }
+        let scheme = self.pool.scheme();
+        if scheme != self.pool.label().geometry.into() {
+            self.require(RESHAPE);
+        }
         let last = || Error::Damaged("a record has the last possible number".into());
         let seq = self.tip.position.seq.checked_add(1).ok_or_else(last)?;
         let position = Position { epoch: self.epoch(), seq };
@@ -174,6 +178,7 @@ impl Journal {
         let header = Header {
             features: self.features.clone(),
             keys: self.keys.clone(),
+            reshaped: self.features.iter().any(|it| it == RESHAPE).then_some(scheme),
             previous: Some(self.tip),
             lineage,
             writer: self.writer.clone(),

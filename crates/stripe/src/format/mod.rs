@@ -19,9 +19,11 @@ pub const VERSION: u16 = 2;
 const ENCRYPTION: &str = "encryption";
 /// Required by the journal, from the first record that has a compressed stripe.
 pub const COMPRESSION: &str = "compression";
+/// Required by the journal, from the first record whose geometry is not just the label's.
+pub const RESHAPE: &str = "reshape";
 
 /// The features that this build knows. A label or a record that requires any other is refused.
-const KNOWN_FEATURES: &[&str] = &[ENCRYPTION, COMPRESSION, "snapshots"];
+const KNOWN_FEATURES: &[&str] = &[ENCRYPTION, COMPRESSION, RESHAPE, "snapshots"];
 
 /// Why stored bytes were not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

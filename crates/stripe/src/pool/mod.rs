@@ -9,6 +9,7 @@ mod door;
 mod placement;
 mod probe;
 mod room;
+mod scheme;
 mod sources;
 
 use std::collections::{BTreeMap, HashMap};
@@ -23,6 +24,7 @@ use self::door::Door;
 pub use self::door::Doorkeeper;
 pub use self::placement::Placement;
 pub use self::room::{Promise, Room, Usage};
+pub use self::scheme::Scheme;
 pub use self::sources::{Holders, Source};
 use crate::backend::Backoff;
 use crate::bell::Bell;
@@ -84,6 +86,7 @@ struct Site {
 struct Roster {
     sites: Vec<Site>,
     members: Vec<Member>,
+    scheme: Scheme,
 }
 
 impl Roster {
@@ -122,8 +125,12 @@ impl Pool {
             codes: Mutex::default(),
             door: Mutex::default(),
             promised: Arc::default(),
+            roster: RwLock::new(Roster {
+                sites,
+                members: Vec::new(),
+                scheme: label.geometry.into(),
+            }),
             label,
-            roster: RwLock::new(Roster { sites, members: Vec::new() }),
             changes,
             reports: Mutex::default(),
             reported: Notify::new(),
@@ -138,11 +145,6 @@ impl Pool {
 
     pub fn volume(&self) -> VolumeId {
         self.label.volume
-    }
-
-    /// Of new stripes. Each stored one has its own.
-    pub fn geometry(&self) -> Geometry {
-        self.label.geometry
     }
 
     pub(crate) fn code(&self, geometry: Geometry) -> Arc<Code> {
@@ -197,23 +199,6 @@ impl Pool {
     /// Every backend that shows this volume's label, whatever it holds: where recovery starts.
     pub fn answering(&self) -> Vec<Arc<Backend>> {
         self.roster.read().backends().filter(|backend| backend.answers()).cloned().collect()
-    }
-
-    /// The fewest shards that may stand for a stripe: enough to read it, and more than r.
-    pub fn least_write_quorum(&self) -> usize {
-        self.geometry().data().max(self.geometry().parity() + 1)
-    }
-
-    /// The copies that metadata needs when shards need `write_quorum`. Any k members then hold
-    /// one between them, and any two such sets share a member.
-    pub fn journal_quorum(&self, write_quorum: usize) -> usize {
-        let members = self.roster.read().members.len();
-        self.quorum_among(members, write_quorum)
-    }
-
-    /// The same for a pool of some other size.
-    pub fn quorum_among(&self, members: usize, write_quorum: usize) -> usize {
-        write_quorum.max((members + 1).saturating_sub(self.geometry().data()))
     }
 
     /// Fails, and says why, unless `needed` members are online.

@@ -38,12 +38,37 @@ impl Pool {
 
     /// The same for the collector, which may use most of what is kept back.
     pub fn collector_bytes(&self, usage: &Usage) -> u64 {
-        let placement = self.placement(usage);
-        placement.data_in(placement.depth(|room| room.collector_bytes))
+        self.placement(usage).collector_bytes()
     }
 }
 
 impl Placement {
+    /// For stripes of another geometry.
+    #[must_use]
+    pub fn shaped(self, geometry: Geometry) -> Self {
+        Self { geometry, ..self }
+    }
+
+    /// As if every shard had been deleted.
+    #[must_use]
+    pub fn emptied(mut self) -> Self {
+        for room in &mut self.rooms {
+            let stored = std::mem::take(&mut room.stored_bytes);
+            let most = room.capacity_bytes.unwrap_or(u64::MAX);
+            room.free_bytes = room.free_bytes.map(|free| free.saturating_add(stored).min(most));
+        }
+        self
+    }
+
+    /// How much more data fits.
+    pub fn data_bytes(&self) -> u64 {
+        self.data_in(self.depth(|room| room.free_bytes))
+    }
+
+    pub fn collector_bytes(&self) -> u64 {
+        self.data_in(self.depth(|room| room.collector_bytes))
+    }
+
     /// Counts shards that are on their way. `usage` includes them.
     #[must_use]
     pub fn expecting(mut self, usage: &Usage) -> Self {

@@ -78,7 +78,7 @@ impl Pool {
         for location in &locations {
             probes.push(async move { self.look_at(location).await.ok_or(()) });
         }
-        let results = await_most(probes, self.geometry().data(), PROBE_GRACE).await;
+        let results = await_most(probes, self.read_quorum(), PROBE_GRACE).await;
         let mut trials = Vec::new();
         for (location, result) in std::iter::zip(&locations, results) {
             match result {

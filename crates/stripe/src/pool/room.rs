@@ -26,7 +26,8 @@ pub struct Room {
     pub stored_bytes: u64,
     /// What the shards of new files may still take. `None` for a bucket with no quota.
     pub free_bytes: Option<u64>,
-    pub(super) collector_bytes: Option<u64>,
+    /// The same for the collector, which may use most of what is kept back.
+    pub collector_bytes: Option<u64>,
     pub draining: bool,
     /// Online and not draining.
     pub open: bool,

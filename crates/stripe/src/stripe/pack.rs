@@ -11,7 +11,7 @@ use super::{Encoding, OpenStripe, SealedStripe, Span, Stripe};
 use crate::buffer::{Buffer, PAGE_BYTES};
 use crate::crypto::{Keys, padded};
 use crate::format::{Checker, Frames, Layout, checksum, frames};
-use crate::{Error, Pool, Result, Slot};
+use crate::{Error, Geometry, Pool, Result, Slot};
 
 /// How a pool packs and unpacks stripes.
 #[derive(Default)]
@@ -59,23 +59,24 @@ impl Pool {
     }
 
     /// The layout that new stripes are filled in.
-    pub fn full_layout(&self, shard_bytes: usize) -> Layout {
-        Layout::full_of(self.geometry(), shard_bytes, self.label().is_encrypted())
+    pub fn full_layout(&self, geometry: Geometry, shard_bytes: usize) -> Layout {
+        Layout::full_of(geometry, shard_bytes, self.label().is_encrypted())
     }
 
     /// A stripe's record and all its shards. Each call draws a new salt.
     pub(super) fn pack(
         &self,
         sealed: &SealedStripe,
+        geometry: Geometry,
         slots: Vec<Slot>,
     ) -> Result<(Stripe, Vec<Bytes>)> {
-        let (geometry, len) = (self.geometry(), sealed.filled());
+        let len = sealed.filled();
         let data = sealed.span(0..len)?;
         let compressed = match self.compresses() {
             true => frames::compress(len, |range, out| data.copy_to(range, out))?,
             false => None,
         };
-        let encoding = self.encoding(sealed, compressed.as_ref())?;
+        let encoding = self.encoding(sealed, geometry, compressed.as_ref())?;
         let sums = vec![0; geometry.shards()];
         let mut stripe =
             Stripe { id: sealed.id(), len: len as u32, slots, sums, geometry, encoding };
@@ -102,6 +103,7 @@ impl Pool {
     fn encoding(
         &self,
         sealed: &SealedStripe,
+        geometry: Geometry,
         compressed: Option<&(Frames, Vec<u8>)>,
     ) -> Result<Encoding> {
         let frames = compressed.map(|(frames, _)| frames.clone());
@@ -111,7 +113,7 @@ impl Pool {
             stored_len = padded(stored_len, PAGE_BYTES).min(sealed.capacity());
             let frames = compressed.map_or(&[][..], |(_, frames)| frames);
             let salt = keys.salt(checksum(&[&sealed.checksum().to_le_bytes(), frames]))?;
-            encryption = Some(Encryption { salt, hashes: vec![[0; 32]; self.geometry().shards()] });
+            encryption = Some(Encryption { salt, hashes: vec![[0; 32]; geometry.shards()] });
         }
         Ok(match (frames, encryption) {
             (None, None) => Encoding::Plain,

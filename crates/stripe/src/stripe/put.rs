@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use mendfs_code::ShardSet;
+use mendfs_code::{Geometry, ShardSet};
 
 use super::{SealedStripe, Stripe};
 use crate::{BackendId, Fault, Pool, Result, Slot, Usage, fan_out};
@@ -28,8 +28,13 @@ impl Encoded {
 }
 
 impl Pool {
-    pub fn encode(&self, sealed: &SealedStripe, slots: Vec<Slot>) -> Result<Encoded> {
-        let (stripe, shards) = self.pack(sealed, slots)?;
+    pub fn encode(
+        &self,
+        sealed: &SealedStripe,
+        geometry: Geometry,
+        slots: Vec<Slot>,
+    ) -> Result<Encoded> {
+        let (stripe, shards) = self.pack(sealed, geometry, slots)?;
         Ok(Encoded { stripe, takers: vec![None; shards.len()], shards, stored: ShardSet::EMPTY })
     }
 

@@ -28,7 +28,6 @@ use self::stand_ins::StandIns;
 pub(crate) use self::status::Unchecked;
 use self::verdict::Drawn;
 use crate::log::Log;
-use crate::options::Limits;
 use crate::tasks::Tasks;
 use crate::{Access, Options};
 
@@ -37,7 +36,6 @@ pub(crate) struct HealthRecord {
     log: Arc<Log>,
     access: Access,
     state_dir: PathBuf,
-    write_quorum: usize,
     snapshots_dir: String,
     /// Never take the log's lock while holding this.
     record: Mutex<Record>,
@@ -59,7 +57,6 @@ impl HealthRecord {
         log: Arc<Log>,
         tasks: &Tasks,
         options: &Options,
-        limits: Limits,
     ) -> Arc<Self> {
         let this = Arc::new(Self {
             scrubs: Mutex::new(Scrubs::load(&options.state_dir, pool.volume())),
@@ -67,7 +64,6 @@ impl HealthRecord {
             log,
             access: options.access,
             state_dir: options.state_dir.clone(),
-            write_quorum: limits.write_quorum,
             snapshots_dir: options.snapshots.dir.clone(),
             record: Mutex::default(),
             drawn: Mutex::default(),

@@ -8,7 +8,9 @@ use mendfs_stripe::{Pool, Room, Seat, Slot};
 
 use super::HealthRecord;
 use super::verdict::Verdict;
-use crate::{Access, BackendState, BackendStatus, Error, Health, RepairTotals, Space, Status};
+use crate::{
+    Access, BackendState, BackendStatus, Error, Health, RepairTotals, ReshapeStatus, Space, Status,
+};
 
 /// The shards that a scrub or a check could not read.
 pub(crate) struct Unchecked {
@@ -103,7 +105,8 @@ impl HealthRecord {
             data: geometry.data(),
             parity: geometry.parity(),
             code: geometry.kind().to_string(),
-            write_quorum: self.write_quorum,
+            write_quorum: self.log.limits().write_quorum(geometry),
+            reshape: ReshapeStatus::of(&self.pool.scheme(), &totals),
             read_only_reason,
             held_by: self.log.held_by(),
             may_fail: verdict.may_fail,

@@ -89,10 +89,11 @@ impl HealthRecord {
     }
 
     fn draw(&self, here: usize, away: &BTreeSet<Slot>) -> Result<Verdict> {
-        let geometry = self.pool.geometry();
+        let next = self.pool.geometry();
+        let weakest = self.log.look(|now| Ok(now.index().totals().weakest(next)))?;
         // The metadata needs k backends, and a copy of each record among them.
-        let needed = geometry.data().max(self.record().copies().most_lacking + 1);
-        let may_fail = geometry.parity().min(here.saturating_sub(needed));
+        let needed = self.pool.read_quorum().max(self.record().copies().most_lacking + 1);
+        let may_fail = weakest.parity().min(here.saturating_sub(needed));
         let (mut verdict, mut victims) =
             (Verdict { may_fail, ..Verdict::default() }, Victims::default());
 

@@ -30,7 +30,7 @@ pub(crate) async fn inspect(
         }
     }
 
-    let (geometry, seats) = (pool.geometry(), pool.seats());
+    let seats = pool.seats();
     let name = |slot| {
         let seat = seats.iter().find(|seat| seat.member.as_ref().is_some_and(|m| m.slot == slot));
         seat.map(|seat| seat.name.clone()).unwrap_or_default()
@@ -40,7 +40,7 @@ pub(crate) async fn inspect(
         let shards = stripe.iter().flat_map(|stripe| {
             stripe.slots.iter().enumerate().map(|(index, slot)| ShardInfo {
                 index,
-                role: if index < geometry.data() { "data" } else { "parity" }.into(),
+                role: if index < stripe.geometry.data() { "data" } else { "parity" }.into(),
                 backend: name(*slot),
                 key: stripe.key(index).to_string(),
                 bytes: stripe.shard_bytes(),

@@ -20,3 +20,8 @@ pub(crate) use self::runner::Runner;
 pub(crate) use self::scrub::Scrubber;
 pub use self::snapshots::KernelCache;
 pub(crate) use self::snapshots::Snapshots;
+
+/// For messages.
+fn size(bytes: u64) -> impl std::fmt::Display {
+    bytesize::ByteSize(bytes).display().iec()
+}

@@ -16,7 +16,6 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::throttle::Throttle;
 use crate::log::Log;
-use crate::options::Limits;
 use crate::tasks::Tasks;
 use crate::{Access, Error, Options, Progress, Result};
 
@@ -51,7 +50,6 @@ pub(crate) struct Runner {
     tasks: Tasks,
     access: Access,
     background: bool,
-    parallel_stripes: usize,
     throttle: Throttle,
     stripe_turn: tokio::sync::Mutex<()>,
     shard_turn: tokio::sync::Mutex<()>,
@@ -82,14 +80,13 @@ impl Drop for Waiting<'_> {
 }
 
 impl Runner {
-    pub(crate) fn new(log: Arc<Log>, tasks: Tasks, options: &Options, limits: Limits) -> Arc<Self> {
+    pub(crate) fn new(log: Arc<Log>, tasks: Tasks, options: &Options) -> Arc<Self> {
         let cursors = log.state_dir().ok().and_then(|state_dir| state_dir.load(CURSORS));
         Arc::new(Self {
             log,
             tasks,
             access: options.access,
             background: options.background,
-            parallel_stripes: limits.parallel_stripes,
             throttle: Throttle::new(options.rate_limit),
             stripe_turn: Default::default(),
             shard_turn: Default::default(),
@@ -151,7 +148,7 @@ impl Runner {
 
     /// How many stripes a job may work on at once.
     pub(super) fn parallel_stripes(&self) -> usize {
-        self.parallel_stripes
+        self.log.parallel_stripes()
     }
 
     /// Runs work on a task of its own, which ends if the handle is dropped.

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 
 use mendfs_meta::Anchor;
-use mendfs_meta::rows::{Ino, Row};
+use mendfs_meta::rows::{Ino, Row, StripeRow};
 use mendfs_stripe::{Stripe, StripeId, Usage};
 use parking_lot::MutexGuard;
 
@@ -80,6 +80,31 @@ impl Log {
             tokio::task::yield_now().await;
         }
         Ok(())
+    }
+
+    /// The first stripe from `cursor` on that is wanted. The cursor stays at it.
+    pub(crate) async fn seek(
+        &self,
+        cursor: &mut Option<StripeRow>,
+        is_wanted: impl Fn(&Stripe) -> bool,
+    ) -> Result<Option<Stripe>> {
+        while let Some(first) = cursor.take() {
+            let stop = self.look(|now| {
+                for (count, row) in now.index().scan(&first, |_| true).enumerate() {
+                    let (row, stripe) = row?;
+                    if is_wanted(&stripe) || count == SCAN_ROWS {
+                        *cursor = Some(row);
+                        return Ok(Some(stripe));
+                    }
+                }
+                Ok(None)
+            })?;
+            if let Some(stripe) = stop.filter(&is_wanted) {
+                return Ok(Some(stripe));
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(None)
     }
 
     /// Of every stripe that has a record, in order.

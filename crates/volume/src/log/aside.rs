@@ -13,7 +13,7 @@ use crate::{Error, Result};
 impl Log {
     pub(crate) fn open_aside(&self) -> Result<OpenStripe> {
         let id = self.with(|state| Ok(state.writer()?.next_id()))?;
-        Ok(OpenStripe::new(self.pool.volume(), id, self.limits.layout))
+        Ok(self.open_stripe(id))
     }
 
     /// Stores at least `shards` of its shards, or leaves none.
@@ -22,12 +22,13 @@ impl Log {
         sealed: &SealedStripe,
         shards: usize,
     ) -> Result<Encoded> {
-        let shard_bytes = Layout::new(self.pool.geometry(), sealed.filled()).shard_bytes() as u64;
+        let geometry = self.pool.geometry();
+        let shard_bytes = Layout::new(geometry, sealed.filled()).shard_bytes() as u64;
         let (slots, usage) = self.with(|state| {
             let (tx, writer) = state.split()?;
             Ok(self.place(tx, writer, shard_bytes))
         })?;
-        let mut encoded = self.encode(sealed, slots).await?;
+        let mut encoded = self.encode(sealed, geometry, slots).await?;
         if let Err(error) = self.pool.put(&mut encoded, shards, &usage).await {
             self.pool.discard(&encoded).await;
             self.leftovers.want_sweep();

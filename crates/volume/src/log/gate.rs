@@ -91,7 +91,7 @@ impl Log {
                 return Err(stall.clone());
             }
         }
-        Ok(writer.flights.len() < self.limits.stripes_in_flight)
+        Ok(writer.flights.len() < self.limits.stripes_in_flight(&self.pool))
     }
 
     /// Whether changes must wait for a commit.

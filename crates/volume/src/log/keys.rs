@@ -135,7 +135,7 @@ async fn read_slots(pool: &Pool) -> Result<Vec<KeySlot>> {
             history => return Ok(history?.header.keys),
         }
         sleep(READ_PAUSE).await;
-        if pool.answering().len() < pool.geometry().data() && tries == READ_TRIES {
+        if pool.answering().len() < pool.read_quorum() && tries == READ_TRIES {
             pool.probe_all().await;
         }
     }

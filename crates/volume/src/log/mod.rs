@@ -21,6 +21,7 @@ mod pins;
 mod quorum;
 mod regroup;
 mod role;
+mod scheme;
 mod state;
 mod upload;
 mod writer;
@@ -92,7 +93,7 @@ impl Log {
             stage,
             journal: tokio::sync::Mutex::new(Hold::Unread),
             checkpointing: Default::default(),
-            quorum: Quorum::new(pool.clone(), limits.write_quorum),
+            quorum: Quorum::new(pool.clone(), limits),
             pins: Pins::default(),
             leftovers: Leftovers::new(),
             signals: Signals::default(),

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mendfs_stripe::Pool;
+use mendfs_stripe::{Pool, Scheme};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::Result;
+use crate::options::Limits;
 
 /// How long changes and commits wait for a lost quorum to come back before they fail.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
@@ -15,18 +16,27 @@ pub(super) const RECHECK: Duration = Duration::from_millis(250);
 
 pub(super) struct Quorum {
     pool: Arc<Pool>,
-    shards: usize,
+    limits: Limits,
     lost_at: Mutex<Option<Instant>>,
 }
 
 impl Quorum {
-    pub(super) fn new(pool: Arc<Pool>, shards: usize) -> Self {
-        Self { pool, shards, lost_at: Mutex::default() }
+    pub(super) fn new(pool: Arc<Pool>, limits: Limits) -> Self {
+        Self { pool, limits, lost_at: Mutex::default() }
     }
 
     /// The copies that a record needs.
     pub(super) fn records(&self) -> usize {
-        self.pool.journal_quorum(self.shards)
+        self.pool.journal_quorum(self.shards(&self.pool.scheme()))
+    }
+
+    /// The same if the volume had another scheme.
+    pub(super) fn records_under(&self, scheme: &Scheme) -> usize {
+        scheme.journal_quorum(self.pool.members().len(), self.shards(scheme))
+    }
+
+    fn shards(&self, scheme: &Scheme) -> usize {
+        scheme.most(|geometry| self.limits.write_quorum(geometry))
     }
 
     pub(super) fn require(&self) -> Result<()> {

@@ -3,7 +3,6 @@
 //! Files that grow side by side leave their pieces mixed, and a reader would pay a request for each.
 
 use mendfs_meta::rows::Extent;
-use mendfs_stripe::OpenStripe;
 
 use super::Log;
 use super::writer::Writer;
@@ -30,8 +29,7 @@ impl Log {
         let pays = saved >= cost.max(LEAST_REQUESTS_SAVED);
         let Some(mixed) = writer.open.take_if(|_| pays) else { return Ok(()) };
         writer.carried_bytes = 0;
-        let grouped =
-            writer.open_or(|id| OpenStripe::new(self.pool.volume(), id, self.limits.layout));
+        let grouped = writer.open_or(|id| self.open_stripe(id));
         let mut bytes = Vec::new();
         let moved = tx.relocate(mixed.id(), |_, range| {
             let at = grouped.filled() as u32;

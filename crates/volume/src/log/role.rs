@@ -33,6 +33,14 @@ impl Log {
     pub(crate) async fn start(self: &Arc<Self>) -> Result<()> {
         let mut hold = self.journal.lock().await;
         let history = self.catch_up(&mut hold, None).await?;
+        match self.limits.check_write_quorum(self.pool.geometry()) {
+            // Another host's config cannot have followed the reshape.
+            Err(error) if history.header.reshaped.is_some() => {
+                let quorum = self.limits.write_quorum(self.pool.geometry());
+                tracing::warn!("the volume has been reshaped, and {error}; taking {quorum}");
+            }
+            checked => checked?,
+        }
         if self.options.access == Access::Write {
             match self.try_to_write(&mut hold, &history).await {
                 Err(error @ (Error::Unavailable(_) | Error::NoSpace)) => {
@@ -104,7 +112,7 @@ impl Log {
             }
             tries += 1;
             sleep(READ_PAUSE).await;
-            if self.pool.answering().len() < self.pool.geometry().data() && tries == READ_TRIES {
+            if self.pool.answering().len() < self.pool.read_quorum() && tries == READ_TRIES {
                 self.pool.probe_all().await;
             }
         }
@@ -118,6 +126,7 @@ impl Log {
         let known = known.ok().filter(|_| !afresh);
         let history = History::read(&self.pool, backends).await?;
         self.pool.set_members(history.header.members.clone());
+        self.pool.set_scheme(history.header.scheme(self.pool.label()));
         if let Some(known) = known
             && let Some(mut records) = history.replay_from(known).await
         {
@@ -223,7 +232,7 @@ impl Log {
             if self.options.force { Ok(()) } else { history.header.require_free(&state_dir) }
         };
         prepare(history)?;
-        let members = history.header.members.clone();
+        let (members, scheme) = (history.header.members.clone(), &history.header.reshaped);
         let me = mendfs_meta::Writer::begin(&state_dir)?;
         let bid = Bid::place(&self.pool, history.tip().position.epoch).await?;
         // Members that take no writes took no claim, but count among the k that a history needs.
@@ -233,7 +242,8 @@ impl Log {
         witnesses.extend(bid.backends.iter().cloned());
         let latest = self.catch_up(hold, Some(&witnesses)).await.and_then(|history| {
             prepare(&history)?;
-            if history.header.members != members {
+            // The bid was placed with the quorum of the earlier reading.
+            if history.header.members != members || history.header.reshaped != *scheme {
                 return Err(Error::Unavailable(
                     "the pool changed while it was being claimed".into(),
                 ));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mendfs_meta::rows::Extent;
 use mendfs_stripe::ambient::blocking;
 use mendfs_stripe::format::Layout;
-use mendfs_stripe::{Encoded, OpenStripe, SealedStripe, Slot, Usage};
+use mendfs_stripe::{Encoded, Geometry, OpenStripe, SealedStripe, Slot, StripeId, Usage};
 
 use super::Log;
 use super::state::State;
@@ -31,9 +31,17 @@ impl Log {
         extents
     }
 
+    pub(super) fn open_stripe(&self, id: StripeId) -> OpenStripe {
+        OpenStripe::new(
+            self.pool.volume(),
+            id,
+            self.limits.layout(&self.pool, self.pool.geometry()),
+        )
+    }
+
     /// Moves as much of `data` into the open stripe as fits. The caller seals it if it is full.
     pub(super) fn fill(&self, writer: &mut Writer, data: &mut &[u8]) -> Extent {
-        let open = writer.open_or(|id| OpenStripe::new(self.pool.volume(), id, self.limits.layout));
+        let open = writer.open_or(|id| self.open_stripe(id));
         let (at, taken) = (open.filled(), open.append(data));
         *data = &data[taken..];
         Extent { stripe: open.id(), at: at as u32, len: taken as u32 }
@@ -42,7 +50,8 @@ impl Log {
     /// Sends the open stripe on its way.
     pub(super) fn seal(self: &Arc<Self>, view: &View, writer: &mut Writer) {
         let Some(sealed) = writer.open.take().map(|open| open.seal()) else { return };
-        let shard_bytes = Layout::new(self.pool.geometry(), sealed.filled()).shard_bytes() as u64;
+        let geometry = self.pool.geometry();
+        let shard_bytes = Layout::new(geometry, sealed.filled()).shard_bytes() as u64;
         let (slots, usage) = self.place(view, writer, shard_bytes);
         writer.carried_bytes = 0;
         let flight = Flight {
@@ -55,7 +64,7 @@ impl Log {
         writer.flights.insert(sealed.id(), flight);
         let log = self.clone();
         self.tasks.spawn(async move {
-            if let Err(error) = log.upload(sealed, slots, usage).await {
+            if let Err(error) = log.upload(sealed, geometry, slots, usage).await {
                 // The index refers to bytes that will never be stored.
                 log.with(|state| Ok(state.tx.index().fail(error)))?;
             }
@@ -78,8 +87,14 @@ impl Log {
         (slots, usage)
     }
 
-    async fn upload(&self, sealed: SealedStripe, slots: Vec<Slot>, usage: Usage) -> Result<()> {
-        let (id, mut encoded) = (sealed.id(), self.encode(&sealed, slots).await?);
+    async fn upload(
+        &self,
+        sealed: SealedStripe,
+        geometry: Geometry,
+        slots: Vec<Slot>,
+        usage: Usage,
+    ) -> Result<()> {
+        let (id, mut encoded) = (sealed.id(), self.encode(&sealed, geometry, slots).await?);
         // Under the lock, so that a commit either sees the stall or is seen to clear it.
         // It gives `None` if nothing in the stripe is wanted any more.
         let set_stall = |stall| {
@@ -90,9 +105,9 @@ impl Log {
                 }))
             })
         };
+        let quorum = self.limits.write_quorum(geometry);
         loop {
-            let Err(error) = self.pool.put(&mut encoded, self.limits.write_quorum, &usage).await
-            else {
+            let Err(error) = self.pool.put(&mut encoded, quorum, &usage).await else {
                 return self.with(|state| self.land(state, &encoded));
             };
             let Some(retry) = set_stall(Some(error.into()))? else { return Ok(()) };
@@ -104,9 +119,14 @@ impl Log {
         }
     }
 
-    pub(super) async fn encode(&self, sealed: &SealedStripe, slots: Vec<Slot>) -> Result<Encoded> {
+    pub(super) async fn encode(
+        &self,
+        sealed: &SealedStripe,
+        geometry: Geometry,
+        slots: Vec<Slot>,
+    ) -> Result<Encoded> {
         let (pool, sealed) = (self.pool.clone(), sealed.clone());
-        let encode = move || pool.encode(&sealed, slots);
+        let encode = move || pool.encode(&sealed, geometry, slots);
         // Compressing takes long enough to hold up the reads that share this thread.
         Ok(if self.pool.compresses() { blocking(encode).await?? } else { encode()? })
     }

@@ -2,6 +2,7 @@
 
 mod files;
 mod keys;
+mod reshape;
 mod snapshots;
 mod upkeep;
 
@@ -76,7 +77,7 @@ impl Volume {
     ) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async move {
             let pool = Pool::open(locations).await?;
-            let limits = Limits::new(&options, &pool)?;
+            let limits = Limits::new(&options)?;
             Log::unlock(&pool, &mut options).await?;
             pool.set_compression(options.compression);
             let (tasks, guard) = Tasks::new();
@@ -87,7 +88,7 @@ impl Volume {
                 let _ = log.close().await;
                 return Err(error);
             }
-            let health = HealthRecord::start(pool.clone(), log.clone(), &tasks, &options, limits);
+            let health = HealthRecord::start(pool.clone(), log.clone(), &tasks, &options);
             let watched = pool.clone();
             tasks.spawn(async move {
                 watched.watch().await;
@@ -102,7 +103,7 @@ impl Volume {
                 limits.read_ahead_bytes,
                 options.cache.as_ref(),
             );
-            let runner = Runner::new(log.clone(), tasks.clone(), &options, limits);
+            let runner = Runner::new(log.clone(), tasks.clone(), &options);
             let repairer = Repairer::new(
                 pool.clone(),
                 log.clone(),
@@ -125,7 +126,6 @@ impl Volume {
                 reader.clone(),
                 runner.clone(),
                 &options,
-                limits,
             );
             let mover = Mover::start(
                 pool.clone(),
@@ -179,6 +179,7 @@ impl Volume {
         })
     }
 
+    /// Of new stripes. During a reshape, older ones have others.
     pub fn geometry(&self) -> Geometry {
         self.0.pool.geometry()
     }

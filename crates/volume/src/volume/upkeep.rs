@@ -5,7 +5,7 @@ use mendfs_stripe::Location;
 
 use super::{Parts, Volume};
 use crate::jobs::{Checker, inspect};
-use crate::{FsckReport, GcReport, Inspection, Result, ScrubReport, Space, Status};
+use crate::{Error, FsckReport, GcReport, Inspection, Result, ScrubReport, Space, Status};
 
 impl Volume {
     /// What is known now. It asks no backend.
@@ -107,9 +107,19 @@ impl Volume {
         Box::pin(self.0.mover.rebalance())
     }
 
-    /// Calls off every removal and rebalance, and says what they were. What has moved stays moved.
+    /// Calls off every removal, rebalance and reshape, and says what they were. What has moved
+    /// stays moved, and new stripes get the geometry that they had before.
     pub fn cancel(&self) -> BoxFuture<'_, Result<Vec<String>>> {
-        Box::pin(self.0.mover.cancel())
+        Box::pin(async move {
+            let reshape = self.0.collector.cancel_reshape().await?;
+            let mut jobs = Vec::from_iter(reshape.map(|target| format!("the reshape to {target}")));
+            match self.0.mover.cancel().await {
+                // A replacement cannot be cancelled, which is no news beside what could.
+                Err(Error::Refused(_)) if !jobs.is_empty() => {}
+                moves => jobs.extend(moves?),
+            }
+            Ok(jobs)
+        })
     }
 
     /// The names of the locations that have left the pool since the last call.

@@ -62,7 +62,7 @@ impl<'a> Convoy<'a> {
         }
         self.boarded_bytes += bytes;
         for extent in extents {
-            if self.waiting_bytes + extent.len as usize > self.collector.stripe_bytes
+            if self.waiting_bytes + extent.len as usize > self.collector.stripe_bytes()
                 || self.waiting.len() == MOST_EXTENTS
             {
                 self.leave().await?;

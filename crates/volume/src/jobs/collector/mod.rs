@@ -1,9 +1,12 @@
-//! The collector: which stripes to delete, and which to rewrite so that they can be.
+//! The collector: which stripes to delete, and which to rewrite so that they can be. It also
+//! rewrites those that a reshape has left in another geometry.
 
+mod convert;
 mod convoy;
 mod delete;
 mod order;
 mod quiet;
+mod reshape;
 mod rewrite;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,15 +15,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_meta::rows::Ino;
+use mendfs_stripe::format::Layout;
 use mendfs_stripe::{Pool, StripeId};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
+use self::convert::Conversion;
 use self::quiet::Watchlist;
 use self::rewrite::Rewriter;
 use super::runner::{Job, Runner};
 use crate::health::HealthRecord;
 use crate::log::{Cut, Log, Need, When};
-use crate::options::Limits;
 use crate::reader::Reader;
 use crate::{Error, GcReport, Options, Result};
 
@@ -66,28 +72,29 @@ pub(crate) struct Collector {
     runner: Arc<Runner>,
     interval: Duration,
     may_rewrite: bool,
-    /// The data of a full stripe.
-    stripe_bytes: usize,
     memory: Mutex<Memory>,
+    /// Whoever has the turn for stripes takes it out, and puts it back if all went well.
+    conversion: Mutex<Option<Conversion>>,
+    /// Ends the batch that is being converted, for a command that waits for the turn.
+    interruption: Mutex<CancellationToken>,
+    reshaped: Notify,
 }
 
 impl Job for Arc<Collector> {
     const NAME: &str = "collection";
 
     async fn step(&mut self) -> Result<Option<Duration>> {
-        let report = self.collect(BACKGROUND).await?;
-        if report.deleted_objects > 0 {
-            tracing::info!(
-                objects = report.deleted_objects,
-                bytes = report.freed_bytes,
-                "collected"
-            );
-        }
-        Ok(Some(self.interval))
+        Ok(Some(if self.advance().await? { Duration::ZERO } else { self.interval }))
     }
 
     async fn woken(&mut self) {
-        self.log.leftovers().short_of_room().await;
+        let is_converting = self.pool.scheme().origin().is_some();
+        tokio::select! {
+            biased;
+            () = self.log.leftovers().short_of_room() => {}
+            () = self.reshaped.notified() => {}
+            () = self.pool.returned(self.pool.returns()), if is_converting => {}
+        }
     }
 
     fn rest_after_failure(&self) -> Duration {
@@ -103,7 +110,6 @@ impl Collector {
         reader: Arc<Reader>,
         runner: Arc<Runner>,
         options: &Options,
-        limits: Limits,
     ) -> Arc<Self> {
         let this = Arc::new(Self {
             pool,
@@ -113,8 +119,10 @@ impl Collector {
             runner,
             interval: options.gc_interval,
             may_rewrite: options.rewrite,
-            stripe_bytes: limits.layout.capacity(),
             memory: Mutex::default(),
+            conversion: Mutex::default(),
+            interruption: Mutex::default(),
+            reshaped: Notify::new(),
         });
         this.runner.keep(this.clone());
         this
@@ -123,6 +131,29 @@ impl Collector {
     /// Reclaims space now.
     pub(crate) async fn gc(&self) -> Result<GcReport> {
         self.collect(ASKED).await
+    }
+
+    /// One pass, and one batch of a reshape. Returns whether that has more to do at once.
+    async fn advance(&self) -> Result<bool> {
+        let collected = self.collect(BACKGROUND).await;
+        let report = collected.inspect_err(|_| *self.conversion.lock() = None)?;
+        if report.deleted_objects > 0 {
+            tracing::info!(
+                objects = report.deleted_objects,
+                bytes = report.freed_bytes,
+                "collected"
+            );
+        }
+        Ok(self.pool.scheme().is_mixed() && self.convert().await?)
+    }
+
+    /// Of a full stripe.
+    fn layout(&self) -> Layout {
+        self.log.limits().layout(&self.pool, self.pool.geometry())
+    }
+
+    fn stripe_bytes(&self) -> usize {
+        self.layout().capacity()
     }
 
     async fn reap_orphans(&self, effort: Effort) -> Result<()> {
@@ -240,7 +271,7 @@ impl Collector {
     fn shards_to_store(&self, effort: Effort) -> Option<usize> {
         let (all, space) = (self.pool.geometry().shards(), self.health.space());
         let is_full =
-            space.free_bytes < (space.total_bytes / FULL_DIVISOR).max(self.stripe_bytes as u64);
+            space.free_bytes < (space.total_bytes / FULL_DIVISOR).max(self.stripe_bytes() as u64);
         let may = self.all_are_online() || effort.asked && is_full;
         may.then(|| all.min(self.pool.online().len()))
     }
@@ -270,7 +301,7 @@ impl Collector {
                         true => rewriter.rewrite(id).await,
                         false => self.runner.paced(live_bytes as u64, rewriter.rewrite(id)).await,
                     };
-                    match rewritten {
+                    match rewritten.map(drop) {
                         // Its files give errors as it is. The other stripes are still worth moving.
                         Err(Error::Unreadable(_)) => _ = left.remove(&id),
                         rewritten => rewritten?,
@@ -293,7 +324,7 @@ impl Collector {
     /// How many of these stripes there is room to copy before any is deleted.
     fn batch_len(&self, sparse: &[(usize, StripeId)]) -> Result<usize> {
         let room = self.pool.collector_bytes(&self.log.look(|now| Ok(now.usage()))?);
-        let most = BATCH_FULL_STRIPES * self.stripe_bytes as u64;
+        let most = BATCH_FULL_STRIPES * self.stripe_bytes() as u64;
         let (room, mut bytes) = (room.saturating_sub(self.log.buffered_bytes()), 0);
         let fits = |(live_bytes, _): &&(usize, StripeId)| {
             let is_early = bytes < most;
@@ -311,19 +342,23 @@ impl Collector {
         effort: Effort,
     ) -> Result<(Vec<StripeId>, Vec<(usize, StripeId)>)> {
         let (mut dead, mut sparse) = (Vec::new(), Vec::new());
+        // The conversion comes to the others, and packs them into full stripes.
+        let scheme = self.pool.scheme();
+        let only = scheme.origin().filter(|_| !effort.asked).map(|_| scheme.geometry());
         for &id in ids {
             memory.tiny.remove(&id);
             let weights = self.log.look(|now| {
                 let Some(stripe) = now.stripe(id)? else { return Ok(None) };
                 let live: usize = now.live_ranges(id)?.iter().map(Range::len).sum();
-                Ok(Some((live, stripe.len as usize)))
+                let is_ours = live == 0 || only.is_none_or(|only| only == stripe.geometry);
+                Ok(is_ours.then_some((live, stripe.len as usize)))
             })?;
             match weights {
                 Some((0, _)) => dead.push(id),
                 Some((live, len)) if live * 100 < len * effort.live_percent => {
                     sparse.push((live, id))
                 }
-                Some((live, len)) if len < self.stripe_bytes / TINY_DIVISOR => {
+                Some((live, len)) if len < self.stripe_bytes() / TINY_DIVISOR => {
                     memory.tiny.insert(id, live);
                 }
                 _ => {}

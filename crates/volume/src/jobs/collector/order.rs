@@ -25,7 +25,7 @@ type Place = (Option<StripeId>, usize, usize);
 
 impl Collector {
     fn bytes_for_a_request(&self, effort: Effort) -> usize {
-        BYTES_FOR_A_REQUEST[usize::from(effort.asked)].min(self.stripe_bytes / 8)
+        BYTES_FOR_A_REQUEST[usize::from(effort.asked)].min(self.stripe_bytes() / 8)
     }
 
     /// Puts in order the files that have pieces in these stripes, or in those of earlier passes.
@@ -43,7 +43,7 @@ impl Collector {
         let free_bytes = self.pool.free_bytes(&self.log.look(|now| Ok(now.usage()))?);
         let most_bytes = match effort.asked {
             true => free_bytes / 2,
-            false => (free_bytes / 2).min(MOST_STRIPES * self.stripe_bytes as u64),
+            false => (free_bytes / 2).min(MOST_STRIPES * self.stripe_bytes() as u64),
         };
         let mut convoy = Convoy::new(self, effort, most_bytes);
         let work = async {
@@ -145,7 +145,7 @@ impl Collector {
             let Some((first, _)) = now.extents(ino, from..size, 1)?.pop() else {
                 return Ok(Vec::new());
             };
-            let end = (first + 1).next_multiple_of(self.stripe_bytes as u64).min(size);
+            let end = (first + 1).next_multiple_of(self.stripe_bytes() as u64).min(size);
             let mut part = now.extents(ino, first..end, MOST_EXTENTS)?;
             if let Some((offset, _)) = part.pop() {
                 part.extend(now.extents(ino, offset..size, 1)?);
@@ -162,7 +162,7 @@ impl Collector {
         effort: Effort,
     ) -> Result<Vec<Extent>> {
         let bytes_for_a_request = self.bytes_for_a_request(effort);
-        let is_short = |extent: &Extent| extent.len as usize <= self.stripe_bytes / 4;
+        let is_short = |extent: &Extent| extent.len as usize <= self.stripe_bytes() / 4;
         if !pays(part, |_, extent| is_short(extent), bytes_for_a_request) {
             return Ok(Vec::new());
         }

@@ -23,7 +23,9 @@ pub(super) struct Rewriter<'a> {
     /// The shards that each new stripe must have.
     shards: usize,
     open: Option<OpenStripe>,
-    /// Old stripes whose last bytes are in the open one.
+    /// How much more it may copy.
+    room_bytes: usize,
+    /// Old stripes whose last copied bytes are in the open one.
     copied: Vec<(StripeId, Copies)>,
     /// Old stripes that are dead now.
     pub emptied: Vec<StripeId>,
@@ -31,19 +33,61 @@ pub(super) struct Rewriter<'a> {
 
 /// Where the bytes of an old stripe have gone, by their place in it.
 #[derive(Default)]
-struct Copies(BTreeMap<usize, Extent>);
+struct Copies {
+    places: BTreeMap<usize, Extent>,
+    /// Some live bytes were left for want of room.
+    is_partial: bool,
+}
 
 impl Copies {
+    /// The ranges to copy, each byte once and in the order given, up to `most_bytes`. Also whether
+    /// they are all.
+    fn distinct(
+        id: StripeId,
+        live: Vec<Range<usize>>,
+        most_bytes: usize,
+    ) -> (Vec<Range<usize>>, bool) {
+        let (mut seen, mut ranges, mut room) = (Self::default(), Vec::new(), most_bytes);
+        for mut range in live {
+            while !range.is_empty() {
+                range.start += match seen.first_of(&range) {
+                    Ok(shared) => shared.len as usize,
+                    Err(_) if room == 0 => return (ranges, false),
+                    Err(len) => {
+                        let (at, len) = (range.start, len.min(room));
+                        seen.places
+                            .insert(at, Extent { stripe: id, at: at as u32, len: len as u32 });
+                        ranges.push(at..at + len);
+                        room -= len;
+                        len
+                    }
+                };
+            }
+        }
+        (ranges, true)
+    }
+
+    /// Points the extents of the old stripe at the copies.
+    fn relocate(&self, tx: &mut Tx, id: StripeId) -> Result<()> {
+        if !self.is_partial {
+            return tx.relocate(id, |_, range| self.of(range));
+        }
+        let copied = self.places.iter().map(|(at, copy)| *at..at + copy.len as usize).collect();
+        let cuts = join_ranges(copied, 0).into_iter().flat_map(|range| [range.start, range.end]);
+        tx.split_extents(id, &cuts.collect::<Vec<_>>())?;
+        tx.relocate(id, |_, range| Ok(self.of(range).unwrap_or_default()))
+    }
+
     /// The first part of a range: where it has gone, or how long it is if it has not been copied.
     fn first_of(&self, range: &Range<usize>) -> Result<Extent, usize> {
-        if let Some((start, copy)) = self.0.range(..=range.start).next_back()
+        if let Some((start, copy)) = self.places.range(..=range.start).next_back()
             && range.start - start < copy.len as usize
         {
             let skipped = (range.start - start) as u32;
             let len = (copy.len - skipped).min(range.len() as u32);
             return Ok(Extent { at: copy.at + skipped, len, ..*copy });
         }
-        Err(self.0.range(range.clone()).next().map_or(range.end, |(at, _)| *at) - range.start)
+        Err(self.places.range(range.clone()).next().map_or(range.end, |(at, _)| *at) - range.start)
     }
 
     fn of(&self, mut range: Range<usize>) -> Result<Vec<Extent>> {
@@ -59,38 +103,46 @@ impl Copies {
 
 impl<'a> Rewriter<'a> {
     pub(super) fn new(collector: &'a Collector, shards: usize) -> Self {
-        Self { collector, shards, open: None, copied: Vec::new(), emptied: Vec::new() }
+        let (copied, emptied) = Default::default();
+        Self { collector, shards, open: None, room_bytes: usize::MAX, copied, emptied }
+    }
+
+    /// One that stops after so many bytes, in the middle of a stripe if need be.
+    pub(super) fn at_most(self, room_bytes: usize) -> Self {
+        Self { room_bytes, ..self }
+    }
+
+    pub(super) fn room_bytes(&self) -> usize {
+        self.room_bytes
     }
 
     /// Copies a stripe's live bytes. It is emptied once the last of them have been stored.
-    pub(super) async fn rewrite(&mut self, id: StripeId) -> Result<()> {
+    /// Returns whether there was room for all.
+    pub(super) async fn rewrite(&mut self, id: StripeId) -> Result<bool> {
         let Collector { log, health, reader, .. } = self.collector;
         let Some(stripe) = health.live_stripe(id)? else {
             self.emptied.push(id);
-            return Ok(());
+            return Ok(true);
         };
         // In file order, so that a file's neighbouring extents come to lie together and join.
         let live: Vec<Range<usize>> =
             log.look(|now| now.uses(id).map(|used| Ok(range_of(used?.extent))).collect())?;
+        let (live, is_whole) = Copies::distinct(id, live, self.room_bytes);
         let mut spans = Vec::new();
         for range in join_ranges(live.clone(), JOIN_BYTES) {
             spans.push((range.clone(), reader.read_stripe(&stripe, range).await?));
         }
-        let mut copies = Copies::default();
+        let mut copies = Copies { is_partial: !is_whole, ..Copies::default() };
         for mut range in live {
+            self.room_bytes -= range.len();
             while !range.is_empty() {
-                range.start += match copies.first_of(&range) {
-                    Ok(shared) => shared.len as usize,
-                    Err(len) => {
-                        let copy = self.append(&spans, range.start..range.start + len).await?;
-                        copies.0.insert(range.start, copy);
-                        copy.len as usize
-                    }
-                };
+                let copy = self.append(&spans, range.clone()).await?;
+                copies.places.insert(range.start, copy);
+                range.start += copy.len as usize;
             }
         }
         self.copied.push((id, copies));
-        Ok(())
+        Ok(is_whole)
     }
 
     /// Appends as much of a range as one new stripe takes.
@@ -125,9 +177,8 @@ impl<'a> Rewriter<'a> {
         }
         landed?;
         for (id, copies) in copied {
-            let relocate = |tx: &mut Tx| tx.relocate(id, |_, range| copies.of(range));
-            log.edit(Need::Metadata, |edit| relocate(edit)).await?;
-            self.emptied.push(id);
+            log.edit(Need::Metadata, |edit| copies.relocate(edit, id)).await?;
+            self.emptied.extend((!copies.is_partial).then_some(id));
         }
         Ok(())
     }

@@ -113,6 +113,15 @@ impl Mover {
                 rest.len()
             )));
         }
+        let scheme = self.pool.scheme();
+        if let Some(wide) = scheme.others().find(|other| other.shards() > rest.len()) {
+            return Err(Error::Refused(format!(
+                "without {name} there would be {} backends, and stripes that are still {wide} need \
+                 {}; let `mendfs reshape` end first",
+                rest.len(),
+                wide.shards()
+            )));
+        }
         self.log.require_quorum()?;
         if member.draining {
             return Ok(());

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use mendfs_meta::Depth;
 use mendfs_stripe::{Backend, Location, Member, Seat, Slot, Source};
 
-use super::plan::size;
 use super::{Goal, Mover};
 use crate::jobs::runner::Caller;
+use crate::jobs::size;
 use crate::{Error, RepairTotals, Result};
 
 /// Leaves room for a suffix within the length that a config allows a name.
@@ -118,7 +118,7 @@ impl Mover {
     /// that record must be too few to go on without it, and this returns whether the old backend
     /// has to be given it for that.
     fn require_quorum_without(&self, old: &Member) -> Result<bool> {
-        let (members, k) = (self.pool.members(), self.pool.geometry().data());
+        let (members, k) = (self.pool.members(), self.pool.read_quorum());
         let is_readable = |m: &&Member| self.pool.backend(m.slot).is_some_and(|b| b.is_readable());
         let readable = members.iter().filter(is_readable).count();
         if readable < k {

@@ -142,6 +142,11 @@ impl Mover {
         self.departure.notified().await;
     }
 
+    /// While this is held, no member joins or starts to leave.
+    pub(crate) async fn hold_members(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.deciding.lock().await
+    }
+
     fn cancellations(&self) -> u64 {
         self.cancellations.load(Ordering::Relaxed)
     }

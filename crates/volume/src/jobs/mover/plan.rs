@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bytesize::ByteSize;
 use mendfs_stripe::format::{Area, Key};
 use mendfs_stripe::{Member, Placement, Slot, Stripe, StripeId};
 
 use super::{Goal, Mover};
+use crate::jobs::size;
 use crate::log::Cut;
 use crate::tree::FIRST_STRIPE;
 use crate::{Error, Result};
@@ -35,10 +35,6 @@ impl Plan {
         let (id, from, bytes) = (stripe.id, stripe.slots[shard], stripe.shard_bytes());
         self.moves.push(Move { id, shard, from, to, bytes, is_listed: false });
     }
-}
-
-pub(super) fn size(bytes: u64) -> impl std::fmt::Display {
-    ByteSize(bytes).display().iec()
 }
 
 impl Mover {

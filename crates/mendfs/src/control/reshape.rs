@@ -1,0 +1,124 @@
+//! `reshape` and `cancel`, which change the volume's geometry and then the config's `[code]`.
+//!
+//! The journal decides. A config that has not followed, after a crash or on another host, draws a
+//! warning and does no harm.
+
+use std::path::Path;
+
+use mendfs_config::Draft;
+use mendfs_volume::{Error, Geometry, Kind, ReshapePlan, Volume};
+use serde::{Deserialize, Serialize};
+
+use super::pool::Pool;
+use crate::failure::{Failure, Result};
+
+/// What the command line asks for. The rest stays as the volume has it.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Wish {
+    pub data: Option<usize>,
+    pub parity: Option<usize>,
+    pub code: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Reshaped {
+    pub data: usize,
+    pub parity: usize,
+    pub code: String,
+    pub write_quorum: usize,
+    pub may_fail: usize,
+    pub stripes: u64,
+    /// Why the config could not be brought up to date.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_problem: Option<String>,
+}
+
+impl Wish {
+    fn applied_to(&self, present: Geometry) -> Result<Geometry> {
+        let kind = self.code.as_deref().map(str::parse::<Kind>).transpose();
+        Geometry::new(
+            self.data.unwrap_or(present.data()),
+            self.parity.unwrap_or(present.parity()),
+            kind.map_err(Failure::usage)?.unwrap_or(present.kind()),
+        )
+        .map_err(Failure::usage)
+    }
+}
+
+pub(super) async fn plan(volume: &Volume, wish: &Wish) -> Result<ReshapePlan> {
+    Ok(volume.plan_reshape(wish.applied_to(volume.geometry())?).await?)
+}
+
+pub(super) async fn carry_out(volume: &Volume, pool: &Pool, wish: &Wish) -> Result<Reshaped> {
+    let target = wish.applied_to(volume.geometry())?;
+    volume.begin_reshape(target).await?;
+    // Someone who has edited `[code]` and named nothing is told so, and keeps the edit.
+    let is_meant = *wish != Wish::default() || volume.reshaping_from().is_some();
+    if is_meant {
+        pool.edit(|path| describe(volume, path, false)).await.ok();
+    }
+    volume.finish_reshape(target).await.map_err(|error| match volume.reshaping_from() {
+        Some(_) if volume.geometry() == target => unfinished(&error),
+        _ => error.into(),
+    })?;
+    let edited = pool.edit(|path| if is_meant { describe(volume, path, true) } else { Ok(()) });
+    let (config_problem, status) = (edited.await.err(), volume.status());
+    Ok(Reshaped {
+        data: status.data,
+        parity: status.parity,
+        code: status.code,
+        write_quorum: status.write_quorum,
+        may_fail: status.may_fail,
+        stripes: status.stripes,
+        config_problem,
+    })
+}
+
+pub(super) async fn cancel(volume: &Volume, pool: &Pool) -> Result<Vec<String>> {
+    let before = volume.geometry();
+    let jobs = volume.cancel().await;
+    if volume.geometry() != before
+        && let Err(problem) = pool.edit(|path| describe(volume, path, false)).await
+    {
+        tracing::warn!("{problem}");
+    }
+    Ok(jobs?)
+}
+
+/// Ends what a crash cut short between the journal and the config.
+pub(super) fn catch_up(volume: &Volume, path: &Path, written: Geometry) {
+    if volume.is_writer()
+        && volume.reshaping_from() == Some(written)
+        && let Err(problem) = describe(volume, path, false)
+    {
+        tracing::warn!("{problem}");
+    }
+}
+
+fn unfinished(error: &Error) -> Failure {
+    Failure::new(format!(
+        "the reshape has not ended: {error}\nA mount goes on with it when it can. So does \
+         `mendfs reshape`, and `mendfs cancel` calls it off."
+    ))
+}
+
+/// Makes the config say what the volume is. `write_quorum` follows only once that is final, since a
+/// cancellation could not bring the owner's value back.
+fn describe(volume: &Volume, path: &Path, is_final: bool) -> Result<(), String> {
+    let (geometry, quorum) = (volume.geometry(), volume.status().write_quorum);
+    let edited = Draft::open(path).and_then(|mut draft| {
+        let config = draft.config()?;
+        let is_misfit = is_final && config.options.write_quorum.is_some_and(|it| it != quorum);
+        if config.geometry == geometry && !is_misfit {
+            return Ok(());
+        }
+        draft.set_geometry(geometry);
+        if is_misfit {
+            draft.set_write_quorum(quorum);
+        }
+        draft.save()
+    });
+    edited.map_err(|error| {
+        format!("the volume is {geometry}, but its config does not say so: {error}")
+    })
+}

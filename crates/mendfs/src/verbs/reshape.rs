@@ -1,0 +1,36 @@
+//! `reshape`: says what will change, and then has the volume's host do it.
+
+use mendfs_config::Config;
+use mendfs_volume::ReshapePlan;
+
+use super::{init, show};
+use crate::args::Reshape;
+use crate::control::{Request, Reshaped, Wish, ask};
+use crate::failure::Result;
+use crate::report::{self, words};
+use crate::terminal;
+
+pub async fn run(config: &Config, args: &Reshape) -> Result<()> {
+    let code = args.code.map(|kind| kind.to_string());
+    let wish = Wish { data: args.data, parity: args.parity, code };
+    let plan: ReshapePlan = ask(config, Request::PlanReshape(wish.clone()), false).await?;
+    let target = &plan.after.geometry;
+    let lines = match plan.is_needed {
+        true => report::reshape_plan(&plan),
+        false => vec![format!("The volume is {target} already.")],
+    };
+    if args.dry_run {
+        return show(&args.format, &plan, lines);
+    }
+    match args.format.json {
+        true => lines.iter().for_each(terminal::note),
+        false => terminal::print(lines)?,
+    }
+    let done: Reshaped = ask(config, Request::Reshape(wish), args.claim.force).await?;
+    let actual = init::geometry_of(done.data, done.parity, &done.code);
+    let edited = || init::edited_code(&Config::load(&config.path).ok()?, actual?);
+    done.config_problem.clone().or_else(edited).iter().for_each(terminal::warn);
+    let spare = words::count(done.may_fail as u64, "backend");
+    let said = plan.is_needed.then(|| format!("The volume is {target} now, and {spare} may fail."));
+    show(&args.format, &done, Vec::from_iter(said))
+}
