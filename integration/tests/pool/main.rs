@@ -4,6 +4,7 @@
 mod cost;
 mod membership;
 mod replace;
+mod reshape;
 mod room;
 
 use std::fs;

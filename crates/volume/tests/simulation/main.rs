@@ -11,6 +11,8 @@ mod ledger;
 mod model;
 mod ops;
 mod process;
+mod reshape;
+mod reshape_room;
 mod restores;
 mod rig;
 mod schedule;
