@@ -112,7 +112,9 @@ fn a_slow_reshape_obeys_the_limit_and_is_cancelled_at_once() {
     mount.pass(2_000_000).unwrap();
     let status = volume.status();
     let progress = status.reshape.unwrap();
-    assert!((1..2000 * rate).contains(&progress.converted_bytes), "{progress:?}");
+    // The limit lets a stripe start once those before it are paid for.
+    let most = 2000 * rate + (256 << 10);
+    assert!((1..most).contains(&progress.converted_bytes), "{progress:?}");
     assert_eq!((progress.under_way, &*progress.weakest, status.may_fail), (true, "2+1 base", 1));
     let refusal = mount.finish(volume.remove("b0")).unwrap_err();
     assert!(refusal.to_string().contains("still 4+2 base"), "{refusal}");
