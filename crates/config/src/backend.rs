@@ -20,6 +20,8 @@ pub struct Backend {
     pub(crate) name: String,
     pub(crate) place: Place,
     pub(crate) capacity_bytes: Option<u64>,
+    #[serde(default)]
+    pub(crate) domain: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +58,7 @@ impl Backend {
         };
         let place =
             parse().map_err(|why: String| Error::Invalid(format!("backend {name}: {why}")))?;
-        Ok(Self { name, place, capacity_bytes: None })
+        Ok(Self { name, place, capacity_bytes: None, domain: None })
     }
 
     pub(crate) fn from_section(section: &Section, base: &Path) -> Result<Self, Error> {
@@ -72,7 +74,7 @@ impl Backend {
         }
         let capacity_bytes =
             section.get("capacity", |text| units::size(text, 1 << 20..=u64::MAX))?;
-        Ok(Self { name, place, capacity_bytes })
+        Ok(Self { name, place, capacity_bytes, domain: section.get("domain", parse_domain)? })
     }
 
     /// The name that people know it by.
@@ -83,6 +85,16 @@ impl Backend {
     /// The same place under another name.
     pub fn renamed(&self, name: &str) -> Result<Self, Error> {
         Ok(Self { name: parse_name(name).map_err(Error::Invalid)?, ..self.clone() })
+    }
+
+    /// Its failure domain, if one is named. An empty name takes it out of the one that it was in.
+    pub fn domain(&self) -> Option<&str> {
+        self.domain.as_deref()
+    }
+
+    /// The same in a failure domain.
+    pub fn in_domain(&self, domain: &str) -> Result<Self, Error> {
+        Ok(Self { domain: Some(parse_domain(domain).map_err(Error::Invalid)?), ..self.clone() })
     }
 
     /// An absolute path, or `s3://bucket/prefix`.
@@ -119,12 +131,15 @@ impl Backend {
 
     /// A client for it. This reads the keys from the environment, and sends no request.
     pub fn location(&self) -> Result<Location, Error> {
-        let location = match &self.place {
+        let mut location = match &self.place {
             Place::Directory(path) => Location::directory(&self.name, path),
             Place::Bucket(bucket) => {
                 bucket.location(&self.name).map_err(|why| self.invalid(&why))?
             }
         };
+        if let Some(domain) = &self.domain {
+            location = location.with_domain(domain);
+        }
         Ok(match self.capacity_bytes {
             Some(bytes) => location.with_capacity(bytes),
             None => location,
@@ -169,6 +184,14 @@ pub(crate) fn parse_name(name: &str) -> Result<String, String> {
         return Err(format!("a backend's name is 1 to {MAX_NAME_CHARS} printable characters"));
     }
     Ok(name.to_owned())
+}
+
+fn parse_domain(domain: &str) -> Result<String, String> {
+    if domain.trim().is_empty() {
+        return Ok(String::new());
+    }
+    parse_name(domain)
+        .map_err(|_| format!("a domain's name is at most {MAX_NAME_CHARS} printable characters"))
 }
 
 /// A mistyped URL must not pass for a relative path, or the data would land in a local folder.

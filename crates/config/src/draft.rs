@@ -65,6 +65,9 @@ impl Draft {
                 if let Some(bytes) = backend.capacity_bytes {
                     put(table, "capacity", bytes.to_string());
                 }
+                if let Some(domain) = backend.domain() {
+                    put(table, "domain", domain);
+                }
                 match backend.bucket() {
                     Some(bucket) => {
                         bucket.settings().for_each(|(key, value)| put(table, key, value))

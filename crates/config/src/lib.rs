@@ -30,7 +30,7 @@ pub use distinct::{check_distinct, newcomer_fate, shared_fate};
 pub use draft::Draft;
 pub use key::{KeySource, PASSPHRASE_VARIABLE, read_key_file};
 pub use mounts::{MountTable, Mounted};
-pub use naming::from_arguments;
+pub use naming::{assign_domains, from_arguments};
 pub use paths::find;
 pub use probe::Probe;
 

@@ -1,4 +1,4 @@
-//! Names for backends that were given none.
+//! Backends on the command line: names for those that were given none, and their domains.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -35,6 +35,33 @@ pub fn from_arguments(
         taken.insert(backend.name.clone());
     }
     Ok(backends)
+}
+
+/// Applies a command line's `DOMAIN=BACKEND,BACKEND`s, in which each backend is a name or a URL.
+pub fn assign_domains(backends: &mut [Backend], arguments: &[String]) -> Result<(), Error> {
+    for argument in arguments {
+        let wrong = |why: String| Error::Invalid(format!("--domain {argument}: {why}"));
+        let (domain, members) = (argument.split_once('='))
+            .filter(|(domain, members)| !domain.trim().is_empty() && !members.trim().is_empty())
+            .ok_or_else(|| wrong("name its backends too, as in shelf-a=disk1,disk2".into()))?;
+        for member in members.split(',').map(str::trim).filter(|member| !member.is_empty()) {
+            let url = Backend::from_argument(member, "any", None, None).ok().map(|it| it.url());
+            let named = backends.iter().position(|backend| backend.name == member);
+            let is_at_url = |at: &usize| Some(backends[*at].url()) == url;
+            let found: Vec<_> = (0..backends.len()).filter(is_at_url).collect();
+            let Some(at) = named.or(found.first().copied().filter(|_| found.len() == 1)) else {
+                let names = backends.iter().map(Backend::name).collect::<Vec<_>>().join(", ");
+                return Err(wrong(format!(
+                    "{member} is not one of the backends, which are {names}"
+                )));
+            };
+            if let Some(other) = backends[at].domain().filter(|other| *other != domain.trim()) {
+                return Err(wrong(format!("{member} is in {other} already")));
+            }
+            backends[at] = backends[at].in_domain(domain)?;
+        }
+    }
+    Ok(())
 }
 
 /// What a backend might be called, the best first.

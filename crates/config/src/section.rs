@@ -38,7 +38,7 @@ const KEYS: &[(&str, &[&str])] = &[
     ("[snapshots]", &["hourly", "daily", "weekly", "monthly", "dir"]),
     ("[metrics]", &["listen"]),
     ("[notify]", &["command"]),
-    ("[[backend]]", &["name", "url", "capacity"]),
+    ("[[backend]]", &["name", "url", "capacity", "domain"]),
     ("[[backend]]", S3_KEYS),
 ];
 

@@ -123,7 +123,7 @@ pub enum Verb {
         #[command(flatten)]
         claim: Claim,
     },
-    /// Move shards until the backends are evenly full
+    /// Move shards until the domains are respected and the backends are evenly full
     Rebalance {
         #[command(flatten)]
         within: Within,
@@ -276,6 +276,9 @@ pub struct Init {
     /// The file that holds the key [default: the config's, $MENDFS_PASSPHRASE, or ask]
     #[arg(long, value_name = "PATH", requires = "encrypt", value_hint = ValueHint::FilePath)]
     pub key_file: Option<PathBuf>,
+    /// Backends that fail together, by name or URL, as in shelf-a=disk1,disk2; once for each domain
+    #[arg(long, value_name = "DOMAIN=BACKEND,...")]
+    pub domain: Vec<String>,
     #[command(flatten)]
     pub s3: S3,
     /// Folders or s3://BUCKET/PREFIX, at least K+R. They are written to a new config; without
@@ -361,6 +364,9 @@ pub struct NewBackend {
     /// An empty folder or s3://BUCKET/PREFIX
     #[arg(value_hint = ValueHint::DirPath)]
     pub url: String,
+    /// The failure domain that it is in [default: that of the backend it replaces, or its own]
+    #[arg(long)]
+    pub domain: Option<String>,
     #[command(flatten)]
     pub s3: S3,
 }

@@ -18,6 +18,8 @@ pub struct Builder {
     locations: Vec<Location>,
     /// Backends that are folders, which only `create` may make.
     folders: Vec<PathBuf>,
+    /// Backends' names, each with its failure domain.
+    domains: Vec<(String, String)>,
     geometry: Option<Geometry>,
     options: Options,
     key: Key,
@@ -45,6 +47,7 @@ impl Builder {
                 .iter()
                 .filter_map(|backend| backend.directory().map(Path::to_owned))
                 .collect(),
+            domains: Vec::new(),
             geometry: Some(config.geometry),
             options: config.options,
             key: Key::Config(config.key),
@@ -65,6 +68,7 @@ impl Builder {
         Self {
             locations: locations.collect(),
             folders: Vec::new(),
+            domains: Vec::new(),
             geometry: None,
             options,
             key: Key::Config(KeySource::default()),
@@ -74,6 +78,14 @@ impl Builder {
     /// The code of a new volume: 4+2 `base` unless the config says otherwise. An existing volume keeps its own.
     pub fn with_geometry(mut self, geometry: Geometry) -> Self {
         self.geometry = Some(geometry);
+        self
+    }
+
+    /// Puts the backend of this name in a failure domain: backends that fail together, such as the buckets of one
+    /// provider. Each stripe is spread over the domains, and the volume remembers them. An empty `domain` makes the
+    /// backend a domain of its own again.
+    pub fn with_domain(mut self, backend: impl Into<String>, domain: impl Into<String>) -> Self {
+        self.domains.push((backend.into(), domain.into()));
         self
     }
 
@@ -132,6 +144,7 @@ impl Builder {
     ///
     /// An encrypted one has only the key that was given. `mendfs key add` gives it more.
     pub async fn create(mut self) -> Result<MendStore> {
+        self.assign_domains().map_err(generic)?;
         self.fetch_key().await.map_err(generic)?;
         if let Some(volume) = self.options.encryption.as_ref().and_then(|it| it.volume.as_ref()) {
             return Err(generic(format!(
@@ -178,9 +191,22 @@ impl Builder {
     }
 
     async fn start(mut self, access: Access) -> Result<MendStore, Error> {
+        self.assign_domains()?;
         self.fetch_key().await?;
         self.options.access = access;
         Volume::open(self.locations, self.options).await.map(MendStore::new)
+    }
+
+    fn assign_domains(&mut self) -> Result<(), Error> {
+        for (name, domain) in self.domains.drain(..) {
+            let Some(location) = self.locations.iter_mut().find(|it| it.name() == name) else {
+                return Err(Error::Refused(format!(
+                    "no backend is named {name:?}, so it cannot be put in a domain"
+                )));
+            };
+            *location = location.clone().with_domain(domain.trim());
+        }
+        Ok(())
     }
 
     async fn fetch_key(&mut self) -> Result<(), Error> {

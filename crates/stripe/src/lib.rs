@@ -27,7 +27,8 @@ pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
 pub use mendfs_code::{Geometry, Kind, ShardSet};
 pub use pool::{
-    Doorkeeper, Holders, Member, Placement, Pool, Promise, Room, Scheme, Seat, Source, Usage,
+    Domains, Doorkeeper, Holders, Member, Placement, Pool, Promise, Room, Scheme, Seat, Source,
+    Usage,
 };
 pub use stripe::{
     Cost, Encoded, Encoding, Finding, Flaw, Flaws, OpenStripe, Rebuilt, Salvage, SealedStripe,

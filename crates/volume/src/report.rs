@@ -80,6 +80,12 @@ pub struct Status {
     pub held_by: Option<String>,
     /// Further backends that may be lost with no loss of data.
     pub may_fail: usize,
+    /// The same for whole failure domains. A backend that is in none is a domain of its own.
+    #[serde(default)]
+    pub domains_may_fail: usize,
+    /// Stripes that are spread over the domains less evenly than the backends allow.
+    #[serde(default)]
+    pub uneven_stripes: u64,
     pub space: Space,
     pub unsaved_bytes: u64,
     /// Since the volume was opened.
@@ -105,7 +111,7 @@ pub struct Status {
     pub inconsistencies: u64,
     pub backends: Vec<BackendStatus>,
     pub repair: Option<Progress>,
-    /// A rebalance has yet to end, or would make room.
+    /// A rebalance has yet to end, or would make room or spread stripes better.
     #[serde(default)]
     pub rebalance_due: bool,
     /// Since the volume was opened.
@@ -164,6 +170,9 @@ pub struct BackendStatus {
     #[serde(default)]
     pub successor: Option<String>,
     pub url: String,
+    /// The failure domain that it is in, if it was given one.
+    #[serde(default)]
+    pub domain: Option<String>,
     pub state: BackendState,
     /// Why it is offline, in one word.
     #[serde(default)]

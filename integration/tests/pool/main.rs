@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod cost;
+mod domains;
 mod membership;
 mod replace;
 mod reshape;

@@ -3,5 +3,6 @@
 
 mod diagnosis;
 mod life;
+mod mixed;
 mod reads;
 mod wire;

@@ -100,7 +100,7 @@ impl Host {
             Request::Replace(backend) => reply(self.pool.replace(&backend).await?),
             Request::Add(backend) => reply(self.add(&backend).await?),
             Request::Remove { name } => reply(self.pool.remove(&name).await?),
-            Request::Rebalance => reply(volume.rebalance().await?),
+            Request::Rebalance => reply(self.pool.rebalance().await?),
             Request::PlanReshape(wish) => reply(reshape::plan(volume, &wish).await?),
             Request::Reshape(wish) => reply(reshape::carry_out(volume, &self.pool, &wish).await?),
             Request::Cancel => reply(reshape::cancel(volume, &self.pool).await?),

@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mendfs_config::Draft;
+use mendfs_config::{Config, Draft};
 use mendfs_volume::{BackendState, BackendStatus, Error, Location, ScrubReport, Volume};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio_util::task::AbortOnDropHandle;
@@ -61,6 +61,15 @@ impl ConfigFile {
         editing
     }
 
+    /// Has the volume follow the domains in the file, which may have been edited under a mount.
+    fn adopt_domains(&self) -> Result<Config> {
+        let config = Draft::open(&self.path)?.config()?;
+        for backend in &config.backends {
+            backend.domain().inspect(|domain| self.volume.set_domain(backend.name(), domain));
+        }
+        Ok(config)
+    }
+
     fn draft(&self, new: &NewBackend, old_becomes: Option<&str>) -> Result<Draft> {
         let mut draft = Draft::open(&self.path)?;
         if let Some(name) = old_becomes {
@@ -73,7 +82,7 @@ impl ConfigFile {
 
     async fn prepare(&self, new: &NewBackend) -> Result<Prepared> {
         // Before anything here touches the path, which may lead into this process's own mount.
-        target::check_place(&Draft::open(&self.path)?.config()?, &new.written)?;
+        target::check_place(&self.adopt_domains()?, &new.written)?;
         self.draft(new, None)?;
         let (location, mut folders) = (new.resolved.location()?, NewFolders::default());
         if let Some(dir) = new.written.directory() {
@@ -158,13 +167,18 @@ impl Pool {
     }
 
     pub async fn remove(&self, name: &str) -> Result<ScrubReport> {
-        let config = Draft::open(&self.file.path)?.config()?;
+        let config = self.file.adopt_domains()?;
         if !config.backends.iter().any(|backend| backend.name() == name) {
             self.find(name)?;
         }
         let report = self.file.volume.remove(name).await?;
         self.file.drop_departed().await.1?;
         Ok(report)
+    }
+
+    pub async fn rebalance(&self) -> Result<ScrubReport> {
+        self.file.adopt_domains()?;
+        Ok(self.file.volume.rebalance().await?)
     }
 
     fn find(&self, name: &str) -> Result<BackendStatus> {

@@ -20,6 +20,7 @@ type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
 #[rustfmt::skip]
 const OF_VOLUME: &[Metric<Status>] = &[
     ("backends_may_fail", "Further backends that may be lost", |s| Some(s.may_fail as u64)),
+    ("domains_may_fail", "Further failure domains that may be lost", |s| Some(s.domains_may_fail as u64)),
     ("size_bytes", "Usable space", |s| Some(s.space.total_bytes)),
     ("used_bytes", "Usable space that is taken", |s| Some(s.space.used_bytes)),
     ("free_bytes", "Usable space that is free", |s| Some(s.space.free_bytes)),

@@ -77,11 +77,11 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
         _ => {}
     }
     if status.rebalance_due && idle && offline.is_empty() {
-        advise(
-            "The backends are unevenly full, which wastes room. To even them out:",
-            &["rebalance"],
-            &[],
-        );
+        let why = match status.uneven_stripes {
+            0 => "The backends are unevenly full, which wastes room. To even them out:",
+            _ => "Some stripes have more shards in one domain than they need to. To spread them:",
+        };
+        advise(why, &["rebalance"], &[]);
     }
     let full = names(status, BackendState::Full);
     // One that is too full to be mended has had its own advice.

@@ -30,6 +30,9 @@ pub fn creation(chosen: Geometry, names: &[&str], status: Option<&Status>) -> Ve
         ),
         format!("Any {} may be lost, and every file survives.", chosen.parity()),
     ];
+    if let Some(status) = status.filter(|status| super::domains::are_named(status)) {
+        lines.push(format!("Domains: {}.", super::domains::summary(status)));
+    }
     let row = |other: Geometry| {
         let (data, parity) = (other.data(), other.parity());
         vec![format!("--data {data} --parity {parity}"), usable(other), parity.to_string()]

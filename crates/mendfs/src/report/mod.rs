@@ -2,6 +2,7 @@
 
 mod advice;
 mod creation;
+pub mod domains;
 mod mending;
 mod overview;
 mod reshaping;

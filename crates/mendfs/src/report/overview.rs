@@ -4,6 +4,7 @@ use mendfs_volume::{BackendState, BackendStatus, CacheStatus, Status};
 use serde::Serialize;
 
 use super::advice::{Invocation, Step, steps};
+use super::domains;
 use super::reshaping::reshape_fact;
 use super::table::Table;
 use super::words::{self, bytes, count};
@@ -37,6 +38,7 @@ impl Overview {
         ));
         let reshape = |reshape| reshape_fact(reshape, &format!("{data}+{parity} {code}"));
         facts.extend(status.reshape.as_ref().map(|it| ("reshape", reshape(it))));
+        facts.extend(domains::are_named(status).then(|| ("domains", domains::summary(status))));
         facts.push((
             "mounted",
             match (&self.mount_point, status.unsaved_bytes) {

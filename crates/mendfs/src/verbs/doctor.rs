@@ -9,7 +9,7 @@ use mendfs_volume::{BackendState, Health, Status};
 use super::init;
 use crate::control::{Request, StatusReply, ask};
 use crate::failure::{Exit, Result};
-use crate::report::{Invocation, words};
+use crate::report::{Invocation, domains, words};
 use crate::{lockout, terminal};
 
 pub const VERSIONED: &str = "it works, but the bucket keeps old versions, so deleting frees nothing; \
@@ -59,6 +59,18 @@ pub async fn run(given: Option<&Path>) -> Result<Exit> {
     let geometry = |status: &Status| init::geometry_of(status.data, status.parity, &status.code);
     if let Some(warning) = status.and_then(geometry).and_then(|it| init::edited_code(&config, it)) {
         findings.add("config", (Verdict::Warning, warning))?;
+    }
+    if let Some(status) = status {
+        for warning in domains::disagreements(&config, status) {
+            findings.add("config", (Verdict::Warning, warning))?;
+        }
+        if domains::are_named(status) {
+            let fine = (Verdict::Fine, domains::summary(status));
+            findings.add(
+                "domains",
+                domains::warning(status).map_or(fine, |it| (Verdict::Warning, it)),
+            )?;
+        }
     }
     let trials = config.backends.iter().map(|backend| try_backend(backend, status));
     for (backend, finding) in config.backends.iter().zip(join_all(trials).await) {

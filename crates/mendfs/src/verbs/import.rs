@@ -35,6 +35,9 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
         let is_named = argument.starts_with(&format!("{}=", backend.name()));
         let seat = status.backends.iter().find(|seat| seat.name == backend.name());
         let why = seat.and_then(|seat| seat.detail.as_deref()).unwrap_or("it is not a member");
+        let domain = seat.filter(is_found).or_else(|| member_named(&status, backend.name()));
+        let domain = domain.and_then(|seat| backend.in_domain(seat.domain.as_deref()?).ok());
+        let backend = domain.as_ref().unwrap_or(backend);
         match seat.filter(is_found).and_then(|seat| seat.member_name.as_deref()) {
             Some(_) if is_named => backends.push(backend.clone()),
             Some(name) => backends.push(backend.renamed(name)?),
@@ -77,6 +80,10 @@ pub async fn run(given: Option<&Path>, args: &Import) -> Result<()> {
     }
     lines.push(init::next_step(&config));
     terminal::print(lines)
+}
+
+fn member_named<'a>(status: &'a Status, name: &str) -> Option<&'a BackendStatus> {
+    status.backends.iter().find(|seat| seat.member_name.as_deref() == Some(name))
 }
 
 /// What the volume on these backends says of itself. This leaves nothing behind.

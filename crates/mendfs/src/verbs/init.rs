@@ -28,6 +28,7 @@ pub async fn run(given: Option<&Path>, init: &Init) -> Result<()> {
     mendfs_config::shared_fate(&config.backends).iter().for_each(terminal::warn);
     let names: Vec<_> = config.backends.iter().map(Backend::name).collect();
     let status = import::look_at(&config.backends, None).await.ok();
+    status.iter().filter_map(report::domains::warning).for_each(terminal::warn);
     let mut lines = report::creation(geometry, &names, status.as_ref());
     lines.push(String::new());
     lines.extend(key::secrecy(&config, secrets.last()));
@@ -150,9 +151,10 @@ async fn make(
 }
 
 fn existing_config(given: Option<&Path>, init: &Init) -> Result<Config> {
-    if init.s3.endpoint.is_some() || init.s3.region.is_some() {
+    if init.s3.endpoint.is_some() || init.s3.region.is_some() || !init.domain.is_empty() {
         return Err(Failure::usage(
-            "--endpoint and --region apply to URLs on the command line; a config has its own",
+            "--endpoint, --region and --domain apply to URLs on the command line; a config has \
+             its own",
         ));
     }
     mendfs_config::find(given).map_err(|error| {
@@ -179,7 +181,8 @@ pub fn vacant_path(given: Option<&Path>, otherwise: &str) -> Result<PathBuf> {
 fn new_config(given: Option<&Path>, init: &Init) -> Result<Draft> {
     let path = vacant_path(given, "give no URLs to use its backends")?;
     let (endpoint, region) = (init.s3.endpoint.as_deref(), init.s3.region.as_deref());
-    let backends = mendfs_config::from_arguments(&init.backends, endpoint, region)?;
+    let mut backends = mendfs_config::from_arguments(&init.backends, endpoint, region)?;
+    mendfs_config::assign_domains(&mut backends, &init.domain)?;
     let geometry = choose_geometry(init, None, backends.len())?;
     let mut draft = Draft::new(&path, geometry, &backends)?;
     if init.encrypt {

@@ -68,8 +68,10 @@ pub async fn run(cli: Cli) -> Result<Exit> {
         }
         Verb::Remove { within, name, format, claim } => {
             let request = Request::Remove { name: name.clone() };
-            let moved: ScrubReport = ask(&load_for(&within)?, request, claim.force).await?;
+            let config = load_for(&within)?;
+            let moved: ScrubReport = ask(&config, request, claim.force).await?;
             show(&format, &moved, report::removal(&name, &moved))?;
+            pool::warn_of_domains(&config).await;
         }
         Verb::Rebalance { within, format, claim } => {
             pool::rebalance(&load_for(&within)?, &format, claim.force).await?;

@@ -22,6 +22,7 @@ pub async fn replace(
     let mut lines = vec![format!("Replaced {}.", new.name)];
     lines.extend(report::scrub(&report, &invocation));
     show(format, &report, lines)?;
+    warn_of_domains(config).await;
     let problem = match source {
         Some(source) => format!("keep the old backend, now called {source}: it is still needed"),
         None if missing_shards == 0 => return Ok(()),
@@ -39,12 +40,27 @@ pub async fn add(config: &Config, new: &args::NewBackend, force: bool) -> Result
             Invocation::of(config).command(&["rebalance"])
         ),
     };
-    terminal::print([format!("Added {}. {next}", new.name)])
+    terminal::print([format!("Added {}. {next}", new.name)])?;
+    warn_of_domains(config).await;
+    Ok(())
 }
 
 pub async fn rebalance(config: &Config, format: &Format, force: bool) -> Result<()> {
     let report: ScrubReport = ask(config, Request::Rebalance, force).await?;
-    show(format, &report, vec![rebalanced(&report)])
+    show(format, &report, vec![rebalanced(&report)])?;
+    warn_of_domains(config).await;
+    Ok(())
+}
+
+/// After a change of the pool: says so if no domain may be lost now.
+pub async fn warn_of_domains(before: &Config) {
+    let Ok(config) = Config::load(&before.path) else { return };
+    if config.backends.iter().any(|backend| backend.domain().is_some())
+        && let Ok(StatusReply { status, .. }) =
+            ask(&config, Request::Status { survey: false }, false).await
+    {
+        report::domains::warning(&status).into_iter().for_each(terminal::warn);
+    }
 }
 
 pub async fn cancel(config: &Config, force: bool) -> Result<()> {
@@ -79,12 +95,15 @@ fn rebalanced(report: &ScrubReport) -> String {
 
 /// Resolves here what only this process knows: its folder and its environment.
 fn prepare(config: &Config, new: &args::NewBackend) -> Result<Box<NewBackend>> {
-    let written = Backend::from_argument(
+    let mut written = Backend::from_argument(
         &format!("{}={}", new.name, new.url),
         &new.name,
         new.s3.endpoint.as_deref(),
         new.s3.region.as_deref(),
     )?;
+    if let Some(domain) = &new.domain {
+        written = written.in_domain(domain)?;
+    }
     target::check_spelling(config, &new.url, &written)?;
     target::check_place(config, &written)?;
     let mut draft = Draft::open(&config.path)?;

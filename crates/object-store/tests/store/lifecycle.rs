@@ -31,6 +31,21 @@ async fn what_was_acknowledged_survives_the_host_and_two_backends() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_volume_remembers_its_domains() {
+    let pool = Pool::new();
+    let mistyped = pool.builder().with_domain("backend9", "east").create().await;
+    assert!(mistyped.unwrap_err().to_string().contains("backend9"));
+    let paired = pool.builder().with_domain("backend1", "east").with_domain("backend2", "east");
+    paired.create().await.unwrap().close().await.unwrap();
+
+    let store = pool.elsewhere().open().await.unwrap();
+    assert_eq!(store.status().domains_may_fail, 1);
+    store.close().await.unwrap();
+    let store = pool.elsewhere().with_domain("backend2", "").open().await.unwrap();
+    assert_eq!(store.status().domains_may_fail, 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn there_is_one_writer_until_it_closes() {
     let pool = Pool::new();
     assert!(pool.builder().open().await.is_err());

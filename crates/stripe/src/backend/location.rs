@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use futures::{Stream, TryStreamExt, future};
 use object_store::ObjectStore;
 
 use super::classify::list_fault;
 use super::directory::Directory;
-use super::link::{Lane, Link};
+use super::link::{Lane, Link, Mark};
 use super::watchdog::{STALL, promptly};
 use super::{DiskSpace, Outage, Reason};
 use crate::format::{Area, Key};
@@ -77,6 +78,21 @@ impl Location {
     pub(crate) fn is_busy(&self) -> bool {
         let traffic = self.lane.traffic();
         self.directory.is_none() && !(traffic.own_delay + traffic.others_delay).is_zero()
+    }
+
+    /// Notes how its link stands, as a request begins.
+    pub(crate) fn mark(&self) -> Mark {
+        self.lane.mark()
+    }
+
+    /// The quickest of its recent answers.
+    pub(crate) fn least_delay(&self) -> Option<Duration> {
+        self.lane.least_delay().map(|(delay, _)| delay)
+    }
+
+    /// Whether enough answers have come to say that none is quicker than this.
+    pub(crate) fn always_takes(&self, least: Duration) -> bool {
+        self.lane.least_delay().is_some_and(|(delay, is_sure)| is_sure && delay > least)
     }
 
     /// Sets the most that shards may take here, which is also the weight in placement.

@@ -34,6 +34,7 @@ pub use self::fan_out::{Outcome, fan_out};
 pub(crate) use self::health::{Ability, Backoff, Health};
 use self::label::Sighting;
 use self::link::Direction;
+pub(crate) use self::link::Mark;
 pub use self::link::{Link, Progress};
 pub use self::location::{Location, Object};
 pub use self::outage::{Outage, Reason};

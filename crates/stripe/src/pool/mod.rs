@@ -20,8 +20,10 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
+pub use self::domains::Domains;
 use self::door::Door;
 pub use self::door::Doorkeeper;
+use self::placement::Forecast;
 pub use self::placement::Placement;
 pub use self::room::{Promise, Room, Usage};
 pub use self::scheme::Scheme;
@@ -111,6 +113,7 @@ pub struct Pool {
     roster: RwLock<Roster>,
     door: Mutex<Door>,
     promised: Arc<Mutex<Usage>>,
+    forecast: Forecast,
     changes: Bell,
     /// Damage that reads have met, for the scrubber.
     reports: Mutex<BTreeMap<StripeId, Flaws>>,
@@ -125,6 +128,7 @@ impl Pool {
             codes: Mutex::default(),
             door: Mutex::default(),
             promised: Arc::default(),
+            forecast: Forecast::default(),
             roster: RwLock::new(Roster {
                 sites,
                 members: Vec::new(),

@@ -19,7 +19,7 @@ pub type Usage = BTreeMap<Slot, u64>;
 const JOURNAL_BYTES: u64 = 1 << 20;
 
 /// The space of one member. A disk that holds several is divided among them.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Room {
     pub slot: Slot,
     pub capacity_bytes: Option<u64>,

@@ -13,7 +13,9 @@ use futures::stream::FuturesUnordered;
 use mendfs_code::{Plan, ShardSet};
 use tokio::time::{Instant, sleep_until};
 
+use super::thrift::Aim;
 use super::{Flaws, Run, Span, Stripe, outside};
+use crate::backend::Mark;
 use crate::buffer::Buffer;
 use crate::format::Checker;
 use crate::{Backend, Error, Fault, Holders, Pool, Result};
@@ -99,7 +101,7 @@ impl Step {
 
 impl Recipe {
     /// The runs to fetch: sorted, with those that touch joined.
-    fn needs(&self, symbol_bytes: usize) -> Vec<(usize, Range<usize>)> {
+    pub(super) fn needs(&self, symbol_bytes: usize) -> Vec<(usize, Range<usize>)> {
         let mut needs = self.direct.clone();
         for step in &self.steps {
             let inputs = step.plan.inputs().iter();
@@ -123,23 +125,42 @@ struct Request {
     shard: usize,
     range: Range<usize>,
     began: Instant,
+    /// How its link stood then.
+    mark: Mark,
+    /// When it is next worth asking whether it is late.
+    due: Instant,
+    is_late: bool,
     finished: bool,
+}
+
+impl Request {
+    /// Another request would only join the queue on a link that is full, so that is an excuse.
+    fn judge(&mut self, now: Instant, pace: &Pace) {
+        if self.finished || self.is_late || now < self.due {
+            return;
+        }
+        self.due = self.began + pace.patience(self.range.len());
+        if self.due <= now {
+            self.is_late = !self.mark.link_is_to_blame(self.range.len());
+            self.due = now + LEAST_PATIENCE;
+        }
+    }
 }
 
 pub(super) struct Gather<'a> {
     pool: &'a Pool,
     stripe: &'a Stripe,
     checker: Checker,
-    /// Whether to start another recipe beside one that is late. It buys time with bytes.
-    hedge: bool,
+    /// For [`Aim::Time`], another recipe is started beside one that is late.
+    aim: Aim,
     /// Of shards that failed while their backends went on serving.
     pub flaws: Flaws,
     pub cost: Cost,
 }
 
 impl<'a> Gather<'a> {
-    pub(super) fn new(pool: &'a Pool, stripe: &'a Stripe, checker: Checker, hedge: bool) -> Self {
-        Self { pool, stripe, checker, hedge, flaws: Flaws::default(), cost: Cost::default() }
+    pub(super) fn new(pool: &'a Pool, stripe: &'a Stripe, checker: Checker, aim: Aim) -> Self {
+        Self { pool, stripe, checker, aim, flaws: Flaws::default(), cost: Cost::default() }
     }
 
     /// Fetches until some recipe has all that it needs. `doubtful` shards are a last resort.
@@ -149,6 +170,7 @@ impl<'a> Gather<'a> {
         planner: impl Fn(ShardSet) -> Option<Recipe>,
     ) -> Result<(Recipe, Span)> {
         let (pool, stripe, checker) = (self.pool, self.stripe, self.checker);
+        let (aim, prices) = (self.aim, pool.prices(stripe));
         let holders: Vec<_> = stripe.slots.iter().map(|slot| pool.holders(*slot)).collect();
         let backends: Vec<_> = holders.iter().map(|holders| holders.iter().next()).collect();
         let having = |test: fn(&Backend) -> bool| -> ShardSet {
@@ -162,11 +184,11 @@ impl<'a> Gather<'a> {
         let mut recipes = Vec::new();
         loop {
             let now = Instant::now();
-            let deadline =
-                |request: &Request| request.began + pool.pace.patience(request.range.len());
-            let unfinished = requests.iter().filter(|request| self.hedge && !request.finished);
+            if aim == Aim::Time {
+                requests.iter_mut().for_each(|request| request.judge(now, &pool.pace));
+            }
             let late: ShardSet =
-                unfinished.clone().filter(|r| deadline(r) <= now).map(|r| r.shard).collect();
+                requests.iter().filter(|r| r.is_late && !r.finished).map(|r| r.shard).collect();
             let (away, slow) = (doubtful | having(|b| !b.is_readable()), having(Backend::is_slow));
 
             let choices =
@@ -175,7 +197,7 @@ impl<'a> Gather<'a> {
                 if let Some((_, possible)) = planned.iter().find(|(tried, _)| *tried == shards) {
                     return *possible;
                 }
-                let recipe = planner(shards);
+                let recipe = prices.cheapest(aim, shards, &planner);
                 planned.push((shards, recipe.is_some()));
                 recipe.is_some_and(|recipe| {
                     recipes.push((recipe.needs(checker.layout.symbol_bytes()), recipe));
@@ -198,12 +220,18 @@ impl<'a> Gather<'a> {
                 let covers = |r: &Request| {
                     r.shard == *shard && r.range.start <= range.start && range.end <= r.range.end
                 };
-                if backends[*shard].is_some() && possible && !requests.iter().any(covers) {
+                if let Some(backend) = backends[*shard]
+                    && possible
+                    && !requests.iter().any(covers)
+                {
                     let (at, shard, range) = (requests.len(), *shard, range.clone());
                     requests.push(Request {
                         shard,
                         range: range.clone(),
                         began: now,
+                        mark: backend.location().mark(),
+                        due: now + pool.pace.patience(range.len()),
+                        is_late: false,
                         finished: false,
                     });
                     self.cost.requests += 1;
@@ -217,8 +245,8 @@ impl<'a> Gather<'a> {
                 return Err(Error::Unreadable { stripe: stripe.id, damaged, away });
             }
 
-            let unfinished = requests.iter().filter(|request| self.hedge && !request.finished);
-            let next_late = unfinished.map(deadline).filter(|deadline| *deadline > now).min();
+            let awaited = requests.iter().filter(|r| aim == Aim::Time && !r.finished && !r.is_late);
+            let next_late = awaited.map(|request| request.due).min();
             let (at, result) = tokio::select! {
                 biased;
                 Some(done) = running.next() => done,

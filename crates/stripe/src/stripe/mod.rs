@@ -11,6 +11,7 @@ mod put;
 mod read;
 mod rebuild;
 mod salvage;
+mod thrift;
 mod twin;
 mod unpack;
 

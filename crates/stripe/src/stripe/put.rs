@@ -43,7 +43,6 @@ impl Pool {
     /// A shard that its backend will not take goes to a member that has none of this stripe.
     /// After a failure, call it again.
     pub async fn put(&self, encoded: &mut Encoded, quorum: usize, usage: &Usage) -> Result<()> {
-        let shard_bytes = encoded.stripe.shard_bytes();
         let mut tried = encoded.stripe.slots.clone();
         let mut full = ShardSet::EMPTY;
         encoded.stored = self.still_stored(encoded);
@@ -73,12 +72,13 @@ impl Pool {
             }
             waiting = ShardSet::EMPTY;
             let placement = self.placement(usage);
-            let spares: Vec<_> = (placement.beside(&tried, shard_bytes))
-                .filter(|room| room.open && room.fits(shard_bytes))
-                .collect();
-            for (shard, spare) in encoded.unstored().iter().zip(spares) {
-                encoded.stripe.slots[shard] = spare.slot;
-                tried.push(spare.slot);
+            for shard in encoded.unstored().iter() {
+                let stripe = &mut encoded.stripe;
+                let kept: Vec<_> =
+                    (encoded.stored | waiting).iter().map(|i| stripe.slots[i]).collect();
+                let Some(spare) = placement.stand_in(stripe, &kept, &tried) else { break };
+                stripe.slots[shard] = spare;
+                tried.push(spare);
                 waiting = waiting.with(shard);
             }
         }

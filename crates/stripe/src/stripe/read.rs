@@ -1,10 +1,12 @@
-//! Reading a range of what a stripe stores: from the data shards if they serve, by decoding if not.
+//! Reading a range of what a stripe stores: from the data shards, or by decoding where they fail or
+//! are dear.
 
 use std::ops::Range;
 
 use mendfs_code::{Code, ShardSet, Symbol};
 
 use super::gather::{Gather, Recipe, Step};
+use super::thrift::Aim;
 use super::{Flaw, Run, Span, Stripe};
 use crate::format::Layout;
 use crate::{Error, Pool, Result};
@@ -19,7 +21,7 @@ impl Pool {
         damaged: ShardSet,
     ) -> Result<Span> {
         let checker = self.checker(stripe)?;
-        let mut gather = Gather::new(self, stripe, checker, true);
+        let mut gather = Gather::new(self, stripe, checker, Aim::Time);
         let code = self.code(stripe.geometry);
         let planner = |usable| Self::read_recipe(&code, checker.layout, data.clone(), usable);
         let gathered = gather.run(damaged, planner).await;

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use mendfs_code::ShardSet;
 
 use super::gather::{Cost, Gather, Recipe, Step};
+use super::thrift::Aim;
 use super::{Flaw, Flaws, Stripe};
 use crate::buffer::Buffer;
 use crate::format::Checker;
@@ -102,19 +103,43 @@ impl Pool {
     }
 
     /// What [`Pool::rebuild`] will read if no more than the `unusable` shards turn out to be so.
-    pub fn rebuild_bytes(&self, stripe: &Stripe, unusable: ShardSet, full_decode: bool) -> u64 {
-        let (geometry, shard_bytes) = (stripe.geometry, stripe.shard_bytes());
-        let only = unusable.iter().next().filter(|_| unusable.len() == 1 && !full_decode);
-        match only.and_then(|shard| self.code(stripe.geometry).repair_plan(shard)) {
-            Some(plan) => plan.inputs().len() as u64 * shard_bytes / geometry.alpha() as u64,
-            None => geometry.data() as u64 * shard_bytes,
-        }
+    pub fn rebuild_bytes(
+        &self,
+        stripe: &Stripe,
+        wanted: ShardSet,
+        unusable: ShardSet,
+        full_decode: bool,
+    ) -> u64 {
+        let helpers = ShardSet::all(stripe.slots.len()) - wanted - unusable;
+        let planner = |helpers| self.rebuild_recipe(stripe, wanted, helpers, full_decode);
+        let recipe = self.prices(stripe).cheapest(Aim::Bytes, helpers, planner);
+        recipe.map_or(stripe.geometry.data() as u64 * stripe.shard_bytes(), |recipe| {
+            let needs = recipe.needs(stripe.layout().symbol_bytes());
+            needs.iter().map(|(_, range)| range.len() as u64).sum()
+        })
+    }
+
+    fn rebuild_recipe(
+        &self,
+        stripe: &Stripe,
+        wanted: ShardSet,
+        helpers: ShardSet,
+        full_decode: bool,
+    ) -> Option<Recipe> {
+        let code = self.code(stripe.geometry);
+        let all_help = helpers.len() + 1 == stripe.slots.len() && !full_decode;
+        let repair = wanted.iter().next().filter(|_| all_help);
+        let repair = repair.and_then(|shard| code.repair_plan(shard));
+        let plan = repair.or_else(|| code.decode_plan(helpers, wanted).ok())?;
+        let step = Step { plan, columns: 0..stripe.layout().symbol_bytes() };
+        Some(Recipe { direct: Vec::new(), steps: vec![step] })
     }
 
     /// Rebuilds the `wanted` shards from those that are neither wanted nor `damaged`.
     ///
     /// One shard with all its helpers at hand is repaired from 1/r of each, unless `full_decode`
-    /// is set or the code has no such repair for it. All else is decoded from k whole shards.
+    /// is set, the code has no such repair for it, or a decode takes less from buckets. All else is
+    /// decoded from the k cheapest shards.
     pub async fn rebuild(
         &self,
         stripe: &Stripe,
@@ -133,16 +158,9 @@ impl Pool {
             }
         };
         let planner = |usable: ShardSet| {
-            let helpers = usable - wanted - damaged;
-            let all_help = helpers.len() + 1 == stripe.slots.len() && !full_decode;
-            let repair = wanted.iter().next().filter(|_| all_help);
-            let repair = repair.and_then(|shard| self.code(stripe.geometry).repair_plan(shard));
-            let plan =
-                repair.or_else(|| self.code(stripe.geometry).decode_plan(helpers, wanted).ok())?;
-            let step = Step { plan, columns: 0..checker.layout.symbol_bytes() };
-            Some(Recipe { direct: Vec::new(), steps: vec![step] })
+            self.rebuild_recipe(stripe, wanted, usable - wanted - damaged, full_decode)
         };
-        let mut gather = Gather::new(self, stripe, checker, false);
+        let mut gather = Gather::new(self, stripe, checker, Aim::Bytes);
         let shards = gather.run(ShardSet::EMPTY, planner).await.and_then(|(recipe, fetched)| {
             let mut shards = Vec::new();
             for step in &recipe.steps {

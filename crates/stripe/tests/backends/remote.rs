@@ -71,7 +71,7 @@ impl Wire {
         Duration::from_secs_f64(bytes as f64 / self.bytes_per_second)
     }
 
-    async fn carry(&self, bytes: usize, progress: Option<&Progress>) {
+    async fn carry(&self, bytes: usize, mut arrive: impl FnMut(usize)) {
         let ahead = self.time_for(self.queued_bytes.load(Relaxed));
         let _transfer = Share::of(&self.transfers, usize::from(bytes > 0));
         self.most_transfers.fetch_max(self.transfers.load(Relaxed), Relaxed);
@@ -84,7 +84,7 @@ impl Wire {
             let through = Instant::now().max(*self.free_at.lock()) + self.time_for(packet);
             *self.free_at.lock() = through;
             sleep_until(through).await;
-            progress.inspect(|progress| progress.advance(packet));
+            arrive(packet);
         }
     }
 }
@@ -97,6 +97,7 @@ pub struct Manner {
     pub wire: Option<Arc<Wire>>,
     pub reports_progress: bool,
     pub requests: usize,
+    pub sent_bytes: usize,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -114,16 +115,14 @@ impl Remote {
         remotes.iter().enumerate().map(locate).collect()
     }
 
-    async fn travel(&self, bytes: usize, progress: Option<&Progress>) {
+    async fn travel(&self, bytes: usize, mut arrive: impl FnMut(usize)) {
         while self.manner.lock().hangs {
             sleep(DELAY).await;
         }
-        let (wire, reports) = {
-            let manner = self.manner.lock();
-            (manner.wire.clone(), manner.reports_progress)
-        };
-        if let Some(wire) = wire {
-            wire.carry(bytes, progress.filter(|_| reports)).await;
+        let wire = self.manner.lock().wire.clone();
+        match wire {
+            Some(wire) => wire.carry(bytes, arrive).await,
+            None => arrive(bytes),
         }
     }
 
@@ -153,7 +152,10 @@ impl ObjectStore for Remote {
         bytes: PutPayload,
         opts: PutOptions,
     ) -> Result<PutResult> {
-        self.travel(bytes.content_length(), opts.extensions.get()).await;
+        let progress =
+            opts.extensions.get::<Progress>().filter(|_| self.manner.lock().reports_progress);
+        self.travel(bytes.content_length(), |bytes| _ = progress.inspect(|it| it.advance(bytes)))
+            .await;
         self.answer("PUT", path)?;
         self.objects.put_opts(path, bytes, opts).await
     }
@@ -163,11 +165,18 @@ impl ObjectStore for Remote {
         let reply = self.objects.get_opts(path, options).await?;
         let (meta, range) = (reply.meta.clone(), reply.range.clone());
         let (remote, bytes) = (self.clone(), reply.bytes().await?);
+        let ((sender, mut packets), len) = (tokio::sync::mpsc::unbounded_channel(), bytes.len());
         let body = async move {
-            remote.travel(bytes.len(), None).await;
-            Ok(bytes)
+            let mut rest = bytes;
+            let arrive = |bytes| {
+                remote.manner.lock().sent_bytes += bytes;
+                sender.send(Ok(rest.split_to(bytes))).unwrap();
+            };
+            remote.travel(len, arrive).await;
         };
-        let payload = GetResultPayload::Stream(stream::once(body).boxed());
+        let packets = stream::poll_fn(move |context| packets.poll_recv(context));
+        let body = stream::once(body).filter_map(|()| std::future::ready(None));
+        let payload = GetResultPayload::Stream(stream::select(packets, body).boxed());
         let (attributes, extensions) = Default::default();
         Ok(GetResult { payload, meta, range, attributes, extensions })
     }
@@ -182,7 +191,7 @@ impl ObjectStore for Remote {
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
         let (remote, prefix) = (self.clone(), prefix.unwrap().clone());
         let listing = async move {
-            remote.travel(0, None).await;
+            remote.travel(0, drop).await;
             remote.answer("LIST", &prefix).map(|()| remote.objects.list(Some(&prefix)))
         };
         stream::once(listing).try_flatten().boxed()

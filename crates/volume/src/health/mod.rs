@@ -9,6 +9,7 @@ mod deep;
 mod notes;
 mod paths;
 mod record;
+mod spread;
 mod stand_ins;
 mod status;
 mod survey;

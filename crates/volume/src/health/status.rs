@@ -110,6 +110,8 @@ impl HealthRecord {
             read_only_reason,
             held_by: self.log.held_by(),
             may_fail: verdict.may_fail,
+            domains_may_fail: verdict.spread.may_fail,
+            uneven_stripes: verdict.spread.uneven_stripes,
             space: self.space(),
             unsaved_bytes: self.log.unsaved_bytes(),
             commits: self.log.commits(),
@@ -124,6 +126,7 @@ impl HealthRecord {
             backends: seats.into_iter().map(backend).collect(),
             repair: None,
             rebalance_due: self.pool.members().iter().any(|member| member.filling)
+                || verdict.spread.uneven_stripes > 0
                 || self.pool.placement(&totals.usage).needs_rebalance(),
             snapshots: Default::default(),
             repaired: RepairTotals::default(),
@@ -175,6 +178,7 @@ fn backend_status(
     let copied = successor.as_ref().map(|name| format!("its shards are being copied to {name}"));
     BackendStatus {
         name: seat.name,
+        domain: seat.member.as_ref().and_then(|member| member.domain.clone()),
         member_name: seat.member.map(|member| member.name).or(source.map(|source| source.name)),
         successor,
         url: seat.url,

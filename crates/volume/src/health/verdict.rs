@@ -9,10 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mendfs_meta::rows::Ino;
-use mendfs_stripe::{Flaw, Flaws, ShardSet, Slot, Stripe, StripeId};
+use mendfs_stripe::{Domains, Flaw, Flaws, ShardSet, Slot, Stripe, StripeId};
 use tokio::time::Instant;
 
 use super::HealthRecord;
+use super::spread::Spread;
 use crate::log::Version;
 use crate::tree::{FIRST_STRIPE, range_of};
 use crate::{LostRange, Result};
@@ -29,6 +30,7 @@ pub(super) struct Verdict {
     pub unavailable_files: Vec<String>,
     /// Further backends that may be lost.
     pub may_fail: usize,
+    pub spread: Spread,
     pub degraded_stripes: u64,
     pub slots: BTreeMap<Slot, Tally>,
 }
@@ -48,6 +50,7 @@ pub(super) struct Tally {
 pub(super) struct Drawn {
     verdict: Arc<Verdict>,
     away: BTreeSet<Slot>,
+    domains: Domains,
     /// The record's generation, the tree's version, and the count of stripes and of holders.
     from: (u64, Version, u64, usize),
     shown_until: Option<Instant>,
@@ -75,25 +78,26 @@ impl HealthRecord {
             self.log.look(|now| Ok((now.version(), now.index().totals().stripes)))?;
         let sources: usize = away.iter().map(|slot| self.pool.holders(*slot).sources().len()).sum();
         let from = (self.record().generation(), version, stripes, here.len() + sources);
-        if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.away == away)
+        let domains = self.pool.domains();
+        if let Some(drawn) = drawn.as_ref().filter(|it| it.away == away && it.domains == domains)
             && (drawn.from == from || drawn.shown_until.is_some_and(|end| Instant::now() < end))
         {
             return Ok(drawn.verdict.clone());
         }
         let began = Instant::now();
-        let verdict = Arc::new(self.draw(here.len(), &away)?);
+        let verdict = Arc::new(self.draw(&here, &away)?);
         let cost = began.elapsed();
         let shown_until = (cost > QUICK).then(|| began + cost * SHOWN_FOR_TIMES_ITS_COST);
-        *drawn = Some(Drawn { verdict: verdict.clone(), away, from, shown_until });
+        *drawn = Some(Drawn { verdict: verdict.clone(), away, domains, from, shown_until });
         Ok(verdict)
     }
 
-    fn draw(&self, here: usize, away: &BTreeSet<Slot>) -> Result<Verdict> {
+    fn draw(&self, here: &BTreeSet<Slot>, away: &BTreeSet<Slot>) -> Result<Verdict> {
         let next = self.pool.geometry();
         let weakest = self.log.look(|now| Ok(now.index().totals().weakest(next)))?;
         // The metadata needs k backends, and a copy of each record among them.
         let needed = self.pool.read_quorum().max(self.record().copies().most_lacking + 1);
-        let may_fail = weakest.parity().min(here.saturating_sub(needed));
+        let may_fail = weakest.parity().min(here.len().saturating_sub(needed));
         let (mut verdict, mut victims) =
             (Verdict { may_fail, ..Verdict::default() }, Victims::default());
 
@@ -113,6 +117,7 @@ impl HealthRecord {
             }
         }
         self.name(victims, &mut verdict)?;
+        verdict.spread = self.spread(here, needed, verdict.may_fail)?;
         Ok(verdict)
     }
 

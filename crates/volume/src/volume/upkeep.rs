@@ -102,7 +102,13 @@ impl Volume {
         Box::pin(self.0.mover.remove(name))
     }
 
-    /// Moves shards until the backends are evenly full.
+    /// As if the location of this name had been given [a domain](Location::with_domain) when the
+    /// volume was opened. [`Volume::rebalance`] moves what is stored already.
+    pub fn set_domain(&self, name: &str, domain: &str) {
+        self.0.pool.set_domain(name, domain);
+    }
+
+    /// Moves shards until the domains are respected and the backends are evenly full.
     pub fn rebalance(&self) -> BoxFuture<'_, Result<ScrubReport>> {
         Box::pin(self.0.mover.rebalance())
     }

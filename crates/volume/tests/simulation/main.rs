@@ -5,6 +5,7 @@ mod calm;
 mod cases;
 mod copies;
 mod decay;
+mod domains;
 mod faults;
 mod keys;
 mod ledger;

@@ -117,9 +117,11 @@ impl Mover {
     }
 
     async fn move_shard(&self, goal: Goal, it: Move, has_room: bool) -> Result<Fate> {
+        let domains = self.pool.domains();
         let is_due = |stripe: &Stripe| {
             stripe.slots.get(it.shard) == Some(&it.from)
                 && (it.from == it.to || !stripe.slots.contains(&it.to))
+                && (goal != Goal::Balance || domains.allow_move(&stripe.slots, it.from, it.to))
         };
         if !self.log.look(|now| now.stripe(it.id))?.is_some_and(|stripe| is_due(&stripe)) {
             return Ok(Fate::Outdated);

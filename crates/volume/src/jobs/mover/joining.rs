@@ -51,7 +51,8 @@ impl Mover {
             let renamed = sources.last().filter(|source| source.id == old.id && seat.name == name);
             let new = self.enlist(location, renamed.map(|source| &*source.name), record).await?;
             let former = self.pool.backend(old.slot).filter(|_| must_tell);
-            let member = Member::new(old.slot, new.id(), name);
+            let member =
+                Member { domain: old.domain.clone(), ..Member::new(old.slot, new.id(), name) };
             self.admit(Member { sources, filling: old.filling, ..member }).await?;
             if let Some(former) = former {
                 self.log.tell(former).await?;

@@ -37,7 +37,7 @@ enum Goal {
     Replace,
     /// Draining members still have shards.
     Drain,
-    /// Members are unevenly full.
+    /// Members are unevenly full, or stripes unevenly spread over the domains.
     Balance,
 }
 
@@ -168,7 +168,7 @@ impl Mover {
     /// Moves shards until no member is marked with the goal, or a whole pass moves none.
     async fn pursue(&self, goal: Goal) -> Result<()> {
         let _alone = self.pursuits[goal as usize].0.lock().await;
-        let (gauge, mut passes) = (self.runner.gauge(), 0);
+        let (gauge, mut passes, mut levellings) = (self.runner.gauge(), 0, 0);
         loop {
             let (marked, cancellations) = (self.marked(goal), self.cancellations());
             if marked.is_empty() {
@@ -181,7 +181,9 @@ impl Mover {
             let plan = self.plan(goal, &marked).await?;
             let outcome = self.carry(goal, &plan.moves, &gauge).await?;
             passes += 1;
-            if outcome.has_moved && !(goal == Goal::Balance && passes >= REBALANCE_PASSES) {
+            // Spreading ends by itself, since new stripes are spread already.
+            levellings += usize::from(goal == Goal::Balance && !plan.spreads);
+            if outcome.has_moved && levellings < REBALANCE_PASSES {
                 continue;
             }
             let _deciding = self.deciding.lock().await;

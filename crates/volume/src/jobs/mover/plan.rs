@@ -28,12 +28,72 @@ pub(super) struct Plan {
     pub moves: Vec<Move>,
     /// Why these moves will not be enough.
     pub obstacle: Option<Error>,
+    /// Some of the moves are for the sake of domains.
+    pub spreads: bool,
 }
 
 impl Plan {
     fn push(&mut self, stripe: &Stripe, shard: usize, to: Slot) {
         let (id, from, bytes) = (stripe.id, stripe.slots[shard], stripe.shard_bytes());
         self.moves.push(Move { id, shard, from, to, bytes, is_listed: false });
+    }
+}
+
+/// A rebalance as far as it has been planned.
+struct Paper {
+    plan: Plan,
+    placement: Placement,
+    surplus: BTreeMap<Slot, i64>,
+}
+
+impl Paper {
+    /// Evens a stripe out over the domains. Returns false if one of them keeps too much of it.
+    fn spread(&mut self, stripe: &Stripe) -> bool {
+        let mut slots = stripe.slots.clone();
+        loop {
+            let moves = self.placement.spreading(&slots, stripe.shard_bytes());
+            if !self.make_best(stripe, &mut slots, moves) {
+                return !self.placement.is_crowded(stripe.geometry, &slots);
+            }
+        }
+    }
+
+    /// Moves what of a stripe brings members nearer to their shares, and does not crowd a domain.
+    fn level(&mut self, stripe: &Stripe) {
+        let (mut slots, bytes) = (stripe.slots.clone(), stripe.shard_bytes() as i64);
+        loop {
+            let (surplus, mut moves) = (|| self.surplus.iter(), Vec::new());
+            for (&from, over) in surplus().filter(|(it, over)| **over > 0 && slots.contains(it)) {
+                let takers = surplus().filter(|(to, under)| {
+                    **under < 0
+                        && over - **under > bytes + bytes / 4
+                        && !slots.contains(to)
+                        && self.placement.domains().allow_move(&slots, from, **to)
+                });
+                moves.extend(takers.map(|(to, _)| (from, *to)));
+            }
+            if !self.make_best(stripe, &mut slots, moves) {
+                return;
+            }
+        }
+    }
+
+    /// Plans the move that does most for the members' shares. Returns false if there is none.
+    fn make_best(&mut self, stripe: &Stripe, slots: &mut [Slot], moves: Vec<(Slot, Slot)>) -> bool {
+        let surplus = |slot: Slot| self.surplus.get(&slot).copied().unwrap_or(0);
+        // A stripe's moves may happen in any order, so none may build on another.
+        let moves = moves.into_iter().filter(|(_, to)| !stripe.slots.contains(to));
+        let shard_on = |from: Slot| stripe.slots.iter().position(|slot| *slot == from);
+        let best = (moves.filter_map(|(from, to)| Some((shard_on(from)?, from, to))))
+            .max_by_key(|(_, from, to)| surplus(*from) - surplus(*to));
+        let Some((shard, from, to)) = best else { return false };
+        let bytes = stripe.shard_bytes();
+        self.plan.push(stripe, shard, to);
+        self.placement.take(to, bytes);
+        *self.surplus.entry(from).or_default() -= bytes as i64;
+        *self.surplus.entry(to).or_default() += bytes as i64;
+        slots[shard] = to;
+        true
     }
 }
 
@@ -113,13 +173,14 @@ impl Mover {
 
     /// The members need not be draining yet, so this is also the check before they begin to.
     pub(super) async fn plan_drain(&self, members: &[Member]) -> Result<Plan> {
-        let (mut plan, mut placement) = (Plan::default(), self.placement()?);
         let leaving: Vec<Slot> = members.iter().map(|member| member.slot).collect();
+        let (mut plan, mut placement) = (Plan::default(), self.placement()?.without(&leaving));
         let (mut held_bytes, mut placed_bytes, mut needs_absentee) = (0, 0, false);
         let scan = self.each_stripe(|stripe, is_live| {
-            let (mut taken, bytes) = ([&stripe.slots[..], &leaving].concat(), stripe.shard_bytes());
+            let (mut kept, bytes) = (stripe.slots.clone(), stripe.shard_bytes());
+            kept.retain(|slot| !leaving.contains(slot));
             for shard in (0..stripe.slots.len()).filter(|&i| leaving.contains(&stripe.slots[i])) {
-                let Some(room) = placement.beside(&taken, bytes).next() else {
+                let Some(room) = placement.successor(&stripe, &kept) else {
                     needs_absentee = true;
                     continue;
                 };
@@ -134,7 +195,7 @@ impl Mover {
                     placement.take(room.slot, bytes);
                 }
                 plan.push(&stripe, shard, room.slot);
-                taken.push(room.slot);
+                kept.push(room.slot);
             }
         });
         scan.await?;
@@ -154,31 +215,35 @@ impl Mover {
         Ok(plan)
     }
 
-    /// Each shard goes straight from a member above its share to one below, so none moves twice.
+    /// Domains come first. Then each shard goes straight from a member above its share to one
+    /// below, so none moves twice.
     async fn plan_balance(&self) -> Result<Plan> {
         self.require_everyone()?;
-        let (mut plan, mut surplus) = (Plan::default(), self.placement()?.surplus());
-        let scan = self.each_stripe(|stripe, is_live| {
-            let (mut slots, bytes) = (stripe.slots.clone(), stripe.shard_bytes() as i64);
-            let mut taken = slots.clone();
-            while is_live
-                && let Some((&from, &over)) =
-                    surplus.iter().filter(|(slot, _)| slots.contains(slot)).max_by_key(|it| it.1)
-                && let Some((&to, &under)) =
-                    surplus.iter().filter(|(slot, _)| !taken.contains(slot)).min_by_key(|it| it.1)
-                && over > 0
-                && under < 0
-                && over - under > bytes + bytes / 4
-                && let Some(shard) = stripe.slots.iter().position(|slot| *slot == from)
-            {
-                plan.push(&stripe, shard, to);
-                surplus.extend([(from, over - bytes), (to, under + bytes)]);
-                slots.retain(|slot| *slot != from);
-                taken.push(to);
-            }
+        let placement = self.placement()?;
+        let mut paper = Paper { surplus: placement.surplus(), placement, plan: Plan::default() };
+        let mut crowded = 0;
+        if paper.placement.domains().are_shared() {
+            let scan = self.each_stripe(|stripe, is_live| {
+                crowded += u64::from(is_live && !paper.spread(&stripe));
+            });
+            scan.await?;
+        }
+        paper.plan.spreads = !paper.plan.moves.is_empty();
+        if !paper.plan.spreads {
+            let scan = self.each_stripe(|stripe, is_live| {
+                if is_live {
+                    paper.level(&stripe);
+                }
+            });
+            scan.await?;
+        }
+        paper.plan.obstacle = (crowded > 0).then(|| {
+            Error::Refused(format!(
+                "{crowded} stripes still have too many shards in one domain, because the others are \
+                 full; delete files and run `mendfs gc`, or add a backend to a full domain"
+            ))
         });
-        scan.await?;
-        Ok(plan)
+        Ok(paper.plan)
     }
 
     /// Shares that left a member out would have to be undone at its return.

@@ -231,8 +231,8 @@ impl Repairer {
         wanted: ShardSet,
     ) -> Result<Vec<(usize, Bytes)>> {
         let (damaged, full_decode) = (self.health.flaws(stripe).shards(), self.full_decode);
-        let unusable = wanted | damaged | self.health.away(&stripe.slots);
-        let expected_bytes = self.pool.rebuild_bytes(stripe, unusable, full_decode);
+        let unusable = damaged | self.health.away(&stripe.slots);
+        let expected_bytes = self.pool.rebuild_bytes(stripe, wanted, unusable, full_decode);
         let rebuild = self.pool.rebuild(stripe, wanted, damaged, full_decode);
         let rebuilt = self.runner.paced(expected_bytes, rebuild).await;
         self.health.note_flaws(stripe, &rebuilt.flaws);

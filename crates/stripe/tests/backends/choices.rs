@@ -1,0 +1,158 @@
+//! Which backends reads and repairs take, and when a read asks others too. On the virtual clock.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use mendfs_stripe::format::Layout;
+use mendfs_stripe::{
+    Epoch, Geometry, Kind, Location, OpenStripe, Pool, ShardSet, Slot, Stripe, StripeId, Usage,
+};
+use tempfile::TempDir;
+use tokio::time::Instant;
+
+use crate::remote::{Remote, Wire};
+
+const MIB: usize = 1 << 20;
+const MEGABIT: f64 = 1e6 / 8.0;
+
+/// A 4+2 pool with six stripes, in which each backend has each role once.
+struct Yard {
+    pool: Arc<Pool>,
+    /// The first backends. The rest are folders.
+    remotes: Vec<Remote>,
+    stripes: Vec<Stripe>,
+    data: Vec<u8>,
+    _folders: Vec<TempDir>,
+}
+
+impl Yard {
+    async fn new(buckets: usize, shard_bytes: usize) -> Self {
+        let remotes: Vec<_> = (0..buckets).map(|_| Remote::default()).collect();
+        let folders: Vec<_> = (buckets..6).map(|_| tempfile::tempdir().unwrap()).collect();
+        let mut locations = Remote::locations(&remotes);
+        let folder = |(dir, i): (&TempDir, _)| Location::directory(format!("f{i}"), dir.path());
+        locations.extend(folders.iter().zip(0..).map(folder));
+        let geometry = Geometry::new(4, 2, Kind::Layered).unwrap();
+        let pool = Pool::create(&locations, geometry).await.unwrap();
+        let layout = Layout::full(geometry, shard_bytes);
+        let mut data = vec![0; layout.capacity()];
+        fastrand::Rng::with_seed(1).fill(&mut data);
+        let mut stripes = Vec::new();
+        for seq in 0..6 {
+            let id = StripeId { epoch: Epoch { number: 1, id: 1 }, seq };
+            let mut open = OpenStripe::new(pool.volume(), id, layout);
+            open.append(&data);
+            let slots = (0..6).map(|shard| Slot((shard + seq as u32) % 6)).collect();
+            let mut encoded = pool.encode(&open.seal(), geometry, slots).unwrap();
+            pool.put(&mut encoded, 6, &Usage::new()).await.unwrap();
+            stripes.push(encoded.stripe().clone());
+        }
+        Self { pool, remotes, stripes, data, _folders: folders }
+    }
+
+    fn behind(&self, remotes: Range<usize>, wire: &Arc<Wire>) {
+        self.remotes[remotes].iter().for_each(|it| it.manner.lock().wire = Some(wire.clone()));
+    }
+
+    /// Reads this range of every stripe.
+    async fn read(&self, range: Range<usize>, at_once: usize) {
+        let read = async |stripe| {
+            let span = self.pool.read(stripe, range.clone(), ShardSet::EMPTY, None).await;
+            let mut bytes = Vec::new();
+            span.unwrap().copy_to(range.clone(), &mut bytes).unwrap();
+            assert!(bytes == self.data[range.clone()]);
+        };
+        stream::iter(&self.stripes).for_each_concurrent(at_once, read).await;
+    }
+
+    /// Rebuilds all that the last backends have. Returns the shards read for each stripe.
+    async fn rebuild(&self, lost: u32) -> f64 {
+        let mut bytes = 0;
+        for stripe in &self.stripes {
+            let wanted = (0..6).filter(|shard| stripe.slots[*shard].0 >= 6 - lost).collect();
+            let rebuilt = self.pool.rebuild(stripe, wanted, ShardSet::EMPTY, false).await;
+            assert_eq!(rebuilt.shards.unwrap().len(), lost as usize);
+            let expected = self.pool.rebuild_bytes(stripe, wanted, ShardSet::EMPTY, false);
+            assert_eq!(rebuilt.cost.bytes, expected);
+            bytes += expected;
+        }
+        bytes as f64 / (6 * self.stripes[0].shard_bytes()) as f64
+    }
+
+    /// The shards for each stripe that each bucket has sent since the last call.
+    fn sent(&self) -> Vec<f64> {
+        let whole = (6 * self.stripes[0].shard_bytes()) as f64;
+        let sent = |remote: &Remote| std::mem::take(&mut remote.manner.lock().sent_bytes) as f64;
+        self.remotes.iter().map(|remote| sent(remote) / whole).collect()
+    }
+
+    fn sent_in_all(&self) -> f64 {
+        self.sent().iter().sum()
+    }
+}
+
+#[tokio::test]
+async fn buckets_send_only_what_folders_cannot() {
+    // The shards that buckets send for a whole read, and then for a repair, of how many in all.
+    for (buckets, read, repair, of) in
+        [(1, 0.0, 0.0, 4.0), (2, 0.0, 1.0, 2.5), (3, 1.0, 1.5, 2.5), (6, 4.0, 2.5, 2.5)]
+    {
+        let yard = Yard::new(buckets, 128 << 10).await;
+        yard.read(0..yard.data.len(), 1).await;
+        assert!((yard.sent_in_all() - read).abs() < 0.01, "{buckets} buckets");
+        assert_eq!(yard.rebuild(1).await, of, "{buckets} buckets");
+        assert!((yard.sent_in_all() - repair).abs() < 0.01, "{buckets} buckets");
+    }
+    assert_eq!(Yard::new(0, 128 << 10).await.rebuild(1).await, 2.5);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_far_bucket_is_left_out_of_reads_until_it_is_near_again() {
+    let yard = Yard::new(6, 128 << 10).await;
+    yard.behind(0..1, &Wire::new(1000.0 * MEGABIT, 0));
+    for _ in 0..20 {
+        yard.pool.probe_all().await;
+    }
+    yard.sent();
+    yard.read(0..yard.data.len(), 1).await;
+    yard.read(5000..6000, 1).await;
+    assert_eq!(yard.sent()[0], 0.0);
+    assert_eq!(yard.rebuild(1).await, 2.5, "no one waits for a repair");
+
+    yard.remotes[0].manner.lock().wire = None;
+    yard.pool.probe_all().await;
+    yard.sent();
+    yard.read(0..yard.data.len(), 1).await;
+    assert!(yard.sent().iter().all(|sent| (sent - 4.0 / 6.0).abs() < 0.01));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_downlink_carries_each_byte_once() {
+    for megabits in [1.0, 5.0, 50.0] {
+        for (queue_bytes, at_once) in [(0, 1), (0, 6), (256 << 10, 1), (256 << 10, 3), (MIB, 6)] {
+            // A part of a stripe leaves the most shards to turn to.
+            for shards in [1, 2, 4] {
+                let yard = Yard::new(6, 512 << 10).await;
+                yard.behind(0..6, &Wire::new(megabits * MEGABIT, queue_bytes));
+                yard.read(0..yard.data.len() / 4 * shards, at_once).await;
+                let (sent, case) = (yard.sent_in_all(), (megabits, queue_bytes, at_once));
+                assert!(sent < shards as f64 + 0.01, "{sent} shards for {shards} in {case:?}");
+                assert!(yard.pool.online().iter().all(|backend| !backend.is_slow()), "{case:?}");
+            }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bucket_that_hangs_or_crawls_by_itself_is_still_gone_round() {
+    for hangs in [true, false] {
+        let yard = Yard::new(6, MIB).await;
+        yard.behind(0..1, &Wire::new(MEGABIT, 0));
+        yard.remotes[0].manner.lock().hangs = hangs;
+        let began = Instant::now();
+        yard.read(0..yard.data.len(), 2).await;
+        assert!(began.elapsed() < Duration::from_secs(2), "{:?}", began.elapsed());
+    }
+}
