@@ -265,11 +265,11 @@ impl Repairer {
         Ok(salvage)
     }
 
-    /// Accounts for a shard that was read whole, to be copied.
+    /// Accounts for a shard that was read whole, to be copied. Any other code would do the same.
     pub(super) fn count_copy(&self, stripe: &Stripe) {
         let bytes = stripe.shard_bytes();
         self.count_reads(Cost { bytes, requests: 1 });
-        self.totals.lock().full_decode_bytes += bytes * stripe.geometry.data() as u64;
+        self.totals.lock().full_decode_bytes += bytes;
     }
 
     fn count_reads(&self, cost: Cost) {
