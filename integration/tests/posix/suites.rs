@@ -44,29 +44,7 @@ fn pjdfstest_fails_nothing() {
     );
 }
 
-/// Every operation that fsx has. Those that drop the page cache make later reads come from the volume.
-const FSX_CONFIG: &str = "
-flen = 4194304
-[opsize]
-max = 131072
-min = 0
-align = 1
-[weights]
-read = 10
-write = 10
-mapread = 10
-mapwrite = 10
-close_open = 1
-invalidate = 1
-truncate = 1
-fsync = 0.5
-fdatasync = 0.5
-posix_fallocate = 1
-punch_hole = 1
-sendfile = 1
-posix_fadvise = 3
-copy_file_range = 2
-";
+const FSX_CONFIG: &str = include_str!("../../fsx.toml");
 
 fn start_fsx(volume: &TestVolume, seed: u32) -> Running {
     let config = volume.root().join("fsx.toml");
