@@ -1,4 +1,4 @@
-# docs/deploy.md shows how to run this image.
+# docs/guide/set-up.md shows how to run this image.
 ARG BUILD_IMAGE=rust:1.95-slim-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
 

@@ -39,7 +39,7 @@ fn the_defaults_that_an_example_shows_are_the_defaults() {
 
 #[test]
 fn the_configs_in_the_manual_load() {
-    for page in ["docs/configuration.md", "docs/deploy.md"] {
+    for page in ["docs/configuration.md", "docs/guide/several-providers.md"] {
         let text = fs::read_to_string(in_repository(page)).unwrap();
         let blocks: Vec<_> = text.split("```toml\n").skip(1).collect();
         assert!(!blocks.is_empty(), "{page}");

@@ -77,7 +77,7 @@ fn bill(volume: &TestVolume, what: &str) -> u64 {
     exchanges.len() as u64
 }
 
-/// At full size, this prints the table in `docs/deploy.md`.
+/// At full size, this prints the table in `docs/providers.md`.
 #[test]
 fn requests_are_few_and_an_idle_volume_sends_none() {
     let size = scaled(64 * MIB, GIB);

@@ -9,9 +9,9 @@ use crate::names;
 
 /// The share that the manual gives, at this mount point.
 fn documented_share(volume: &TestVolume) -> String {
-    let manual = include_str!("../../../docs/snapshots.md");
+    let manual = include_str!("../../../docs/guide/share.md");
     let share = manual.split("```ini").nth(1).unwrap().split("```").next().unwrap();
-    share.replace("/mnt/pool", volume.mountpoint().to_str().unwrap())
+    share.replace("/mnt/mendfs", volume.mountpoint().to_str().unwrap())
 }
 
 #[test]

@@ -2,14 +2,16 @@
 //! The script `integration/shipping` tries the ways of installing, which take a build each.
 #![allow(clippy::unwrap_used)]
 
+mod manual;
+
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
 use mendfs_integration::{Backend, Outcome, Running, Sandbox, TestVolume, patience, wait_until};
 
-const EXAMPLE_UNIT: &str = include_str!("../../config/mendfs.service");
-const README: &str = include_str!("../../README.md");
-const MANUAL: &str = include_str!("../../docs/deploy.md");
+const EXAMPLE_UNIT: &str = include_str!("../../../config/mendfs.service");
+const README: &str = include_str!("../../../README.md");
+const MANUAL: &str = include_str!("../../../docs/guide/set-up.md");
 
 /// The text, with the paths of an installed system changed to the test's.
 fn relocated(text: &str, volume: &TestVolume) -> String {
@@ -153,10 +155,9 @@ fn the_readmes_commands_work_as_written_for_an_ordinary_user() {
     sandbox.run("root", home.path(), disks).success();
     let blocks = README.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
     // Cargo would take minutes, so the binary under test stands in for what it builds, and
-    // `integration/shipping` tries the real thing. `integration/run` is what runs this test.
+    // `integration/shipping` tries the real thing.
     let stand_ins = r#"set -e
         cargo() { case $1 in run) shift 3 && mendfs "$@" ;; install) test "$4" = crates/mendfs ;; esac; }
-        integration/run() { :; }
     "#;
     fs::write(home.path().join("readme"), stand_ins.to_owned() + &String::from_iter(blocks))
         .unwrap();
