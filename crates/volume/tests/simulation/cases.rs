@@ -7,7 +7,7 @@ use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind, SetXattr, Tx};
 
 use crate::ops::{Noise, Op};
 use crate::rig::{Mount, Rig};
-use crate::world::{Disk, Presence, Sabotage};
+use crate::world::{Disk, Presence, Sabotage, Weather};
 
 pub fn rig(data: usize, parity: usize) -> Rig {
     let geometry = Geometry::new(data, parity, Kind::Base).unwrap();
@@ -112,7 +112,20 @@ fn a_checkpoint_whose_commit_failed_is_named_once_the_quorum_is_back() {
 
 #[test]
 fn a_follower_makes_no_trial_write_on_a_backend_that_fails_during_a_probe() {
-    crate::storm::run(1330, Sabotage::None);
+    let mut rig = rig(2, 2);
+    let writer = rig.mount();
+    let ino = store(&mut rig, &writer, "file", 300_000);
+    writer.finish(writer.volume.close()).unwrap();
+    let follower = rig.open(Access::Read).unwrap();
+    let before = rig.world.lock().trace.len();
+    rig.world.lock().weather = Weather { errors: 300, delays: 100, ..Weather::default() };
+    for _ in 0..100 {
+        let (volume, position) = (&follower.volume, Default::default());
+        let read = volume.read(ino, 0, 1000, &position);
+        let _ = follower.finish(async { tokio::join!(volume.probe(), volume.refresh(), read) });
+    }
+    let sent = &rig.world.lock().trace[before..];
+    assert!(sent.len() > 400 && !sent.iter().any(|(_, what, _)| what.starts_with("put")));
 }
 
 #[test]
