@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use mendfs_volume::{
-    CacheOptions, Geometry, Kind, Location, MOST_SNAPSHOTS, Options, SnapshotOptions,
+    BackendList, CacheOptions, Geometry, Kind, Location, MOST_SNAPSHOTS, Options, SnapshotOptions,
 };
 
 use crate::section::{Section, Source};
@@ -19,7 +19,7 @@ const MIB: u64 = 1 << 20;
 pub struct Config {
     /// The file, with links followed.
     pub path: PathBuf,
-    /// For making a volume. Afterwards its labels decide.
+    /// For making a volume. Afterwards the volume itself decides.
     pub geometry: Geometry,
     /// The keys of `[code]` that the file gives, and so does not leave to their defaults.
     code_keys: Vec<&'static str>,
@@ -40,8 +40,12 @@ pub struct Config {
 impl Config {
     /// Reads and checks a file. The variables that it names need not be set yet.
     pub fn load(path: &Path) -> Result<Self, Error> {
+        let reread =
+            |path: &Path| Self::load(path).and_then(|it| it.locations()).map_err(|e| e.to_string());
+        let list = paths::of_config(path).map(|path| BackendList::new(path, reread));
         let content = text::read(path)?.content;
         let mut config = Self::parse(&paths::of_config(path)?, &content)?;
+        config.options.backend_list = list.ok();
         let is_shared = path.metadata().is_ok_and(|meta| meta.permissions().mode() & 0o044 != 0);
         if is_shared && config.holds_secrets() {
             let path = config.path.to_string_lossy();

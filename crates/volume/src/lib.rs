@@ -31,6 +31,7 @@
 //! # Ok(()) }
 //! ```
 
+mod backend_list;
 mod error;
 mod health;
 mod jobs;
@@ -43,6 +44,7 @@ mod tasks;
 mod tree;
 mod volume;
 
+pub use backend_list::BackendList;
 pub use error::{Error, Result};
 pub use jobs::KernelCache;
 pub use mendfs_code::{Geometry, Kind};

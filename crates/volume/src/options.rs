@@ -5,7 +5,7 @@ use mendfs_stripe::crypto::Secret;
 use mendfs_stripe::format::Layout;
 use mendfs_stripe::{Geometry, Pool, Scheme};
 
-use crate::{Error, Result};
+use crate::{BackendList, Error, Result};
 
 const LEAST_MEMORY_BYTES: u64 = 32 << 20;
 
@@ -79,6 +79,8 @@ pub struct Options {
     /// With this, a volume that is not encrypted is refused.
     pub encryption: Option<Encryption>,
     pub snapshots: SnapshotOptions,
+    /// Where a follower learns of backends that have joined since it was opened.
+    pub backend_list: Option<BackendList>,
 }
 
 /// How many snapshots the writer takes unasked and keeps for each period, and where they show.
@@ -121,6 +123,7 @@ impl Options {
             snapshots: SnapshotOptions::default(),
             compression: false,
             encryption: None,
+            backend_list: None,
         }
     }
 }

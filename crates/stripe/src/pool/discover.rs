@@ -167,6 +167,20 @@ impl Pool {
         self.probe_all().await;
     }
 
+    /// Starts to look at those of the locations that are new. One takes the place of another with
+    /// its name only if it shows this volume's label.
+    pub async fn learn(&self, locations: Vec<Location>) {
+        for location in locations {
+            let mut seats = self.seats().into_iter().filter(|seat| !seat.url.is_empty());
+            let is_ours =
+                async || location.head().await.is_ok_and(|it| it.identify(self.volume()).is_ok());
+            match seats.find(|seat| seat.name == location.name()) {
+                Some(seat) if seat.url == location.url() || !is_ours().await => {}
+                _ => self.relocate(location).await,
+            }
+        }
+    }
+
     /// The member that the label at `location` names, if any.
     pub async fn member_at(&self, location: &Location) -> Option<Member> {
         let id = location.head().await.ok()?.identify(self.volume()).ok()?;

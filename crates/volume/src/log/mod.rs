@@ -46,7 +46,7 @@ use self::quorum::Quorum;
 use self::state::{Stage, State};
 use crate::options::Limits;
 use crate::tasks::Tasks;
-use crate::{Error, Options, Result};
+use crate::{BackendList, Error, Options, Result};
 
 pub(crate) struct Log {
     this: Weak<Self>,
@@ -58,6 +58,7 @@ pub(crate) struct Log {
     /// Whoever holds this lock is the one that commits, or catches up.
     journal: tokio::sync::Mutex<Hold>,
     checkpointing: tokio::sync::Mutex<()>,
+    backend_list: Mutex<Option<BackendList>>,
     quorum: Quorum,
     pins: Pins,
     leftovers: Leftovers,
@@ -94,6 +95,7 @@ impl Log {
             journal: tokio::sync::Mutex::new(Hold::Unread),
             checkpointing: Default::default(),
             quorum: Quorum::new(pool.clone(), limits),
+            backend_list: Mutex::new(options.backend_list.clone()),
             pins: Pins::default(),
             leftovers: Leftovers::new(),
             signals: Signals::default(),

@@ -80,6 +80,7 @@ impl Log {
             return Ok(());
         }
         let mut hold = self.journal.lock().await;
+        self.find_new_backends().await?;
         let known = self.with(|state| Ok(state.position().ok().copied()))?;
         if let Some(known) = known
             && let Hold::Following(holdings) = &*hold
@@ -87,6 +88,14 @@ impl Log {
         {
             self.catch_up(&mut hold, None).await?;
         }
+        Ok(())
+    }
+
+    async fn find_new_backends(&self) -> Result<()> {
+        let Some(mut list) = self.backend_list.lock().clone() else { return Ok(()) };
+        let (locations, list) = blocking(move || (list.changed(), list)).await?;
+        self.pool.learn(locations).await;
+        *self.backend_list.lock() = Some(list);
         Ok(())
     }
 
