@@ -103,3 +103,25 @@ fn a_repair_leaves_the_journal_its_room_and_reads_nothing_in_vain() {
     fs::remove_file(ballast).unwrap();
     volume.run(&["scrub"]).success();
 }
+
+/// Each disk has room for about one shard, so the stripes must go one at a time, tightest first.
+#[test]
+fn disks_that_are_all_but_full_are_reshaped() {
+    let disks = [(); 6].map(|()| Disk::new(32));
+    let backends = disks.iter().map(|disk| Backend::Folder(disk.path()));
+    let mut volume = TestVolume::builder(2, 1).pool(6).backends(backends).init();
+    volume.mount();
+    let write = |seed: &u64| {
+        data::try_write_file(&volume.path(seed.to_string()), *seed, FILE_BYTES).is_ok()
+    };
+    let files = (0..).take_while(write).count() as u64;
+    let _ = fs::remove_file(volume.path(files.to_string()));
+    fs::remove_file(volume.path("0")).unwrap();
+    volume.run(&["gc"]).success();
+
+    volume.run(&["reshape", "--data", "3", "--parity", "3"]).exits(2).says("have room for");
+    volume.run(&["reshape", "--data", "4", "--parity", "2"]).success();
+    volume.remount();
+    (1..files).for_each(|seed| data::assert_file(&volume.path(seed.to_string()), seed, FILE_BYTES));
+    assert_eq!(volume.status()["may_fail"], 2);
+}

@@ -45,7 +45,11 @@ pub fn screen(overview: &Overview) -> Vec<Line> {
         overview.next.iter().flat_map(|step| [wrap("  ", &step.why), command(&step.command)]);
     section("next:", steps.flatten().collect());
     if overview.next.is_empty() {
-        let next = if status.repair.is_some() { "wait for the repair" } else { "nothing to do" };
+        let next = match (&status.repair, &status.reshape) {
+            (Some(_), Some(_)) => "wait for the reshape",
+            (Some(_), None) => "wait for the repair",
+            (None, _) => "nothing to do",
+        };
         lines.extend([String::new().into(), format!("next: {next}").into()]);
     }
     lines

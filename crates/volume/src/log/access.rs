@@ -82,29 +82,23 @@ impl Log {
         Ok(())
     }
 
-    /// The first stripe from `cursor` on that is wanted. The cursor stays at it.
+    /// Up to `most` stripes from `cursor` on that are wanted. The cursor moves to the first.
     pub(crate) async fn seek(
         &self,
         cursor: &mut Option<StripeRow>,
         is_wanted: impl Fn(&Stripe) -> bool,
-    ) -> Result<Option<Stripe>> {
-        while let Some(first) = cursor.take() {
-            let stop = self.look(|now| {
-                for (count, row) in now.index().scan(&first, |_| true).enumerate() {
-                    let (row, stripe) = row?;
-                    if is_wanted(&stripe) || count == SCAN_ROWS {
-                        *cursor = Some(row);
-                        return Ok(Some(stripe));
-                    }
-                }
-                Ok(None)
+        most: usize,
+    ) -> Result<Vec<Stripe>> {
+        let mut found = Vec::new();
+        while cursor.is_some() && found.len() < most {
+            self.scan_step(cursor, &mut |_, _, stripe| {
+                found.extend((found.len() < most && is_wanted(&stripe)).then_some(stripe));
+                Ok(())
             })?;
-            if let Some(stripe) = stop.filter(&is_wanted) {
-                return Ok(Some(stripe));
-            }
             tokio::task::yield_now().await;
         }
-        Ok(None)
+        *cursor = found.first().map(|stripe| StripeRow { id: stripe.id });
+        Ok(found)
     }
 
     /// Of every stripe that has a record, in order.

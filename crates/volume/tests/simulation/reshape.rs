@@ -278,11 +278,19 @@ fn run(seed: u64) -> Tally {
                 to = third;
                 start(&mount, to);
             }
+            32 => {
+                let volume = mount.volume.clone();
+                mount.spawn(async move { _ = volume.rebalance().await });
+            }
+            33 => {
+                let volume = mount.volume.clone();
+                mount.spawn(async move { _ = volume.gc().await });
+            }
             29..32 => {
                 if std::mem::take(&mut is_calm) {
-                    // It seals the open stripe.
-                    mount.finish(mount.volume.inspect(b"/")).ok();
-                    rig.acknowledge_all();
+                    store(&mut rig, &mount, "last", 1);
+                    // This seals the open stripe.
+                    mount.finish(mount.volume.inspect(b"last")).unwrap();
                 }
                 trouble(&mut rig);
             }

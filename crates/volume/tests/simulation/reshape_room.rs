@@ -105,6 +105,8 @@ fn a_slow_reshape_obeys_the_limit_and_is_cancelled_at_once() {
     let (from, to, rate) = (shape(4, 2, Base), shape(2, 1, Base), 1000);
     let (mut rig, mount) = filled(from, 6);
     drop(mount);
+    // Otherwise the collector would have its own reasons to convert some stripes back.
+    rig.options.rewrite = false;
     (rig.options.rate_limit, rig.options.background) = (Some(rate), true);
     let mount = rig.mount();
     let volume = &mount.volume;

@@ -13,7 +13,6 @@ use mendfs_meta::rows::StripeRow;
 use mendfs_stripe::{Geometry, Room, Slot, Stripe, StripeId};
 use tokio_util::sync::CancellationToken;
 
-use super::reshape::LEAST_ROOM_DIVISOR;
 use super::rewrite::Rewriter;
 use super::{BACKGROUND, BATCH_FULL_STRIPES, Collector};
 use crate::jobs::runner::Gauge;
@@ -23,6 +22,8 @@ use crate::{Error, GcReport, Result};
 
 /// A backend is tight when it has room for the shards of fewer batches than this.
 const TIGHT_BATCHES: u64 = 2;
+/// Where room is scarce, the best of this many stripes is taken.
+const SCARCE_CHOICES: usize = 32;
 
 /// One pass over the stripes. It is dropped when anything fails, and the next starts afresh.
 pub(super) struct Conversion {
@@ -34,6 +35,18 @@ pub(super) struct Conversion {
     begun: Option<StripeId>,
     unreadable: BTreeSet<StripeId>,
     has_moved: bool,
+}
+
+/// The data that a batch may copy.
+struct Budget {
+    bytes: usize,
+    /// Half of an old stripe takes room and frees none, so only whole ones are copied, though that
+    /// leaves a new stripe short.
+    is_scarce: bool,
+}
+
+fn live_bytes(live: &[Range<usize>]) -> usize {
+    live.iter().map(Range::len).sum()
 }
 
 /// The backends that are short of room, each with what it will have once this batch is deleted.
@@ -129,18 +142,27 @@ impl Collector {
         let shard_bytes = self.layout().shard_bytes() as u64;
         let least_bytes = TIGHT_BATCHES * BATCH_FULL_STRIPES * shard_bytes;
         let mut tight = Tight::among(&self.pool.rooms(&usage), least_bytes);
-        let mut rewriter =
-            Rewriter::new(self, conversion.target.shards()).at_most(self.batch_bytes()?);
+        let budget = self.budget()?;
+        let mut rewriter = Rewriter::new(self, conversion.target.shards()).at_most(budget.bytes);
+        let choices = if budget.is_scarce { SCARCE_CHOICES } else { 1 };
         let converted = async {
             // Behind data that cannot be committed, no rewrite could be either.
             self.log.commit(Cut::All).await?;
             let mut taken = BTreeSet::new();
             while rewriter.room_bytes() > 0 && !interruption.is_cancelled() {
-                let Some(stripe) = self.next_stripe(conversion, &tight, &taken).await? else {
+                let next = self.next_stripe(conversion, &tight, &taken, choices).await?;
+                let Some(stripe) = next else {
                     return rewriter.flush().await.map(|()| false);
                 };
+                let live = self.log.look(|now| now.live_ranges(stripe.id))?;
+                if budget.is_scarce && live_bytes(&live) > rewriter.room_bytes() {
+                    if taken.is_empty() {
+                        return Err(Error::NoSpace);
+                    }
+                    break;
+                }
                 taken.insert(stripe.id);
-                match self.copy(&stripe, &mut rewriter, interruption).await {
+                match self.copy(&stripe, &live, &mut rewriter, interruption).await {
                     Ok(true) => {
                         tight.free(&stripe);
                         conversion.gauge.done(stripe.slots.len() as u64, stripe.len.into());
@@ -159,34 +181,33 @@ impl Collector {
         converted
     }
 
-    /// The data that the next batch may copy: whole stripes, unless there is no room for one.
-    fn batch_bytes(&self) -> Result<usize> {
+    fn budget(&self) -> Result<Budget> {
         let (usage, stripe) = (self.log.look(|now| Ok(now.usage()))?, self.stripe_bytes() as u64);
         // Users' writes come first, so only one stripe at a time may use the room that is kept back.
         let stripes = (self.pool.free_bytes(&usage) / 2 / stripe).clamp(1, BATCH_FULL_STRIPES);
         let room = self.pool.collector_bytes(&usage).saturating_sub(self.log.buffered_bytes());
-        match room / stripe {
-            0 if room < stripe / LEAST_ROOM_DIVISOR / 2 => Err(Error::NoSpace),
-            0 => Ok(room as usize),
-            fitting => Ok((stripes.min(fitting) * stripe) as usize),
-        }
+        Ok(match (room / stripe).saturating_sub(1) {
+            0 if room == 0 => return Err(Error::NoSpace),
+            0 => Budget { bytes: room as usize, is_scarce: true },
+            fitting => Budget { bytes: (stripes.min(fitting) * stripe) as usize, is_scarce: false },
+        })
     }
 
     /// Copies a stripe within the rate limit. Returns whether all of it was copied.
     async fn copy(
         &self,
         stripe: &Stripe,
+        live: &[Range<usize>],
         rewriter: &mut Rewriter<'_>,
         interruption: &CancellationToken,
     ) -> Result<bool> {
-        let live = self.log.look(|now| now.live_ranges(stripe.id))?;
         let is_live = |gone: &Range<usize>| {
             live.iter().any(|range| range.start < gone.end && gone.start < range.end)
         };
         if !stripe.is_sound() || self.health.beyond_reach(stripe).iter().any(is_live) {
             return Err(Error::Unreadable(format!("stripe {} has lost bytes", stripe.id)));
         }
-        let live_bytes = live.iter().map(Range::len).sum::<usize>().min(rewriter.room_bytes());
+        let live_bytes = live_bytes(live).min(rewriter.room_bytes());
         let has_begun = AtomicBool::new(false);
         let work = async {
             has_begun.store(true, Ordering::Relaxed);
@@ -213,6 +234,7 @@ impl Collector {
         conversion: &mut Conversion,
         tight: &Tight,
         taken: &BTreeSet<StripeId>,
+        choices: usize,
     ) -> Result<Option<Stripe>> {
         if let Some(id) = conversion.begun.take()
             && let Some(stripe) = self.log.look(|now| now.stripe(id))?
@@ -220,7 +242,8 @@ impl Collector {
             return Ok(Some(stripe));
         }
         let Conversion { target, cursors, unreadable, .. } = conversion;
-        for slot in tight.tightest_first().into_iter().map(Some).chain([None]) {
+        let needy = tight.tightest_first();
+        for slot in needy.iter().copied().map(Some).chain([None]) {
             let cursor = cursors.entry(slot).or_insert(Some(FIRST_STRIPE));
             let is_wanted = |stripe: &Stripe| {
                 stripe.geometry != *target
@@ -228,7 +251,11 @@ impl Collector {
                     && !taken.contains(&stripe.id)
                     && !unreadable.contains(&stripe.id)
             };
-            if let Some(stripe) = self.log.seek(cursor, is_wanted).await? {
+            let found = self.log.seek(cursor, is_wanted, choices).await?;
+            let passes_over = |stripe: &Stripe| {
+                Vec::from_iter(needy.iter().map(|slot| !stripe.slots.contains(slot)))
+            };
+            if let Some(stripe) = found.into_iter().min_by_key(passes_over) {
                 return Ok(Some(stripe));
             }
         }

@@ -10,9 +10,6 @@ use crate::log::Cut;
 use crate::tree::FIRST_STRIPE;
 use crate::{Error, ReshapePlan, ReshapeSide, Result};
 
-/// A conversion with less spare room than one part in this many of a stripe would only make crumbs.
-pub(super) const LEAST_ROOM_DIVISOR: u64 = 8;
-
 /// The live data of all stripes, in bytes after compression.
 #[derive(Default)]
 struct Weights {
@@ -21,6 +18,7 @@ struct Weights {
     moving: u64,
     /// What `moving` comes to once it is written again.
     moved: u64,
+    moving_stripes: u64,
 }
 
 impl Collector {
@@ -38,8 +36,8 @@ impl Collector {
         let placement = self.pool.placement(&usage).shaped(target);
         let (spare_bytes, total_bytes) =
             (placement.collector_bytes(), placement.emptied().data_bytes());
-        let stripe_bytes = limits.layout(&self.pool, target).capacity() as u64;
-        let least_spare_bytes = weights.moved.min(stripe_bytes / LEAST_ROOM_DIVISOR);
+        // An old stripe gives its room back only once all of it has been copied.
+        let least_spare_bytes = weights.moved / weights.moving_stripes.max(1);
         let advice = "delete files and run `mendfs gc`, or add a backend";
         if during.is_mixed() && data_bytes > total_bytes {
             return Err(Error::Refused(format!(
@@ -49,7 +47,9 @@ impl Collector {
             )));
         } else if spare_bytes < least_spare_bytes {
             return Err(Error::Refused(format!(
-                "the backends have no room for a first {target} stripe; {advice}"
+                "a reshape needs spare room for a stripe of {}, and the backends have {}; {advice}",
+                size(least_spare_bytes),
+                size(spare_bytes)
             )));
         }
         let before = ReshapeSide {
@@ -104,6 +104,7 @@ impl Collector {
                 weights.staying += stored;
             } else {
                 weights.moving += stored;
+                weights.moving_stripes += 1;
                 weights.moved += if compresses { stored } else { live };
             }
             Ok(())
