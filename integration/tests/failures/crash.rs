@@ -1,11 +1,14 @@
 //! The process dies, the power fails, the host is lost.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::symlink;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use mendfs_integration::data::{self, MIB};
-use mendfs_integration::{TestVolume, is_mounted, is_serving, scaled};
+use mendfs_integration::{TestVolume, is_mounted, is_serving, scaled, wait_until};
 
 use crate::disk::Disk;
 use crate::load::{self, Promises};
@@ -52,6 +55,25 @@ fn a_power_cut_loses_nothing_that_was_synced() {
         volume.mount();
         history.last().unwrap().assert_kept();
     }
+
+    // A streak of small commits goes into rolls, and one of them is cut off.
+    let (mut log, lines) = (fs::File::create(volume.path("lines")).unwrap(), AtomicU64::new(0));
+    let line = |number| data::bytes(number, 5000);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while log.write_all(&line(lines.load(SeqCst))).and_then(|()| log.sync_all()).is_ok() {
+                lines.fetch_add(1, SeqCst);
+            }
+        });
+        wait_until("a roll is full", || lines.load(SeqCst) > 60);
+        volume.kill();
+    });
+    drop(log);
+    Disk::cut_power(&disks);
+    assert!(volume.backends[0].keys("journal/").iter().any(|key| key.ends_with(".roll")));
+    volume.mount();
+    let synced: Vec<u8> = (0..lines.into_inner()).flat_map(line).collect();
+    assert!(fs::read(volume.path("lines")).unwrap().starts_with(&synced));
 
     // What `umount` has returned from needs no fsync.
     fs::write(volume.path("unsynced"), data::bytes(7, MIB)).unwrap();

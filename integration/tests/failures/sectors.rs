@@ -155,3 +155,30 @@ fn bad_sectors_in_more_than_r_shards_are_read_round_reported_and_mended() {
     assert!(contents() == before);
     assert_clean(&volume);
 }
+
+#[test]
+fn a_bad_sector_in_a_roll_costs_one_copy_of_one_record() {
+    const FILES: u64 = 30;
+    let disk = AgeingDisk::new();
+    let folder = disk.root.join("b0");
+    fs::create_dir(&folder).unwrap();
+    let mut volume = TestVolume::builder(4, 2).backends([Backend::Folder(folder.clone())]).init();
+    volume.mount();
+    (0..FILES).for_each(|seed| data::write_file(&volume.path(seed.to_string()), seed, 1000));
+    volume.kill();
+    let keys = volume.backends[0].keys("journal/");
+    disk.spoil(
+        &folder.join(keys.iter().find(|key| key.ends_with(".roll")).unwrap()),
+        0.1,
+        Errno::EIO,
+    );
+
+    let found = volume.run(&["fsck", "--json"]).exits(3).json();
+    assert_eq!(found["problems"].as_array().unwrap().len(), 1, "{found}");
+    assert_eq!(volume.run(&["scrub", "--json"]).success().json()["repaired_metadata"], 1);
+    volume.run(&["gc"]).success();
+    assert!(volume.backends[0].keys("journal/").iter().all(|key| !key.ends_with(".roll")));
+    assert_clean(&volume);
+    volume.mount();
+    (0..FILES).for_each(|seed| data::assert_file(&volume.path(seed.to_string()), seed, 1000));
+}

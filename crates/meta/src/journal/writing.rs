@@ -189,6 +189,10 @@ impl Journal {
         };
         let bytes = Record::encode_for(&self.pool, Key::Record(position), &header, changes)?;
         let anchor = Anchor { position, digest: Some(Digest::of(&[&bytes])) };
+        // With a checkpoint all earlier rolls can go, and an emptied volume keeps no blank pages.
+        if released || checkpoint.is_some() {
+            self.pool.online().iter().for_each(|backend| backend.end_roll());
+        }
         self.tenure.extend(anchor);
         self.lineage_at = lineage_at;
         self.in_doubt =

@@ -1,5 +1,6 @@
 //! Which [`Fault`] a store's error is.
 
+use std::borrow::Borrow;
 use std::io::{self, ErrorKind};
 
 use object_store::Error;
@@ -50,10 +51,10 @@ pub(super) fn write_fault(error: Error) -> Fault {
     classify(&error)
 }
 
-pub(super) fn read_fault(error: Error) -> Fault {
-    match classify(&error) {
+pub(super) fn read_fault(error: impl Borrow<Error>) -> Fault {
+    match classify(error.borrow()) {
         // A read needs no room, so this is a cap on downloads.
-        Fault::Full => Fault::Refused(describe(&error)),
+        Fault::Full => Fault::Refused(describe(error.borrow())),
         fault => fault,
     }
 }

@@ -99,20 +99,71 @@ impl Disk {
 
     pub(crate) fn put(&self, key: &Path, bytes: &Bytes, beside: Option<&Path>) -> io::Result<()> {
         let root = self.open_root()?;
-        if let Some(label) = beside {
-            sys::statat(&root, label.as_ref(), AtFlags::empty())
-                .map_err(|errno| io::Error::other(format!("its label is gone: {errno}")))?;
-        }
+        beside.map_or(Ok(()), |label| require_label(&root, label))?;
+        self.put_under(&root, key, bytes)
+    }
+
+    fn put_under(&self, root: &OwnedFd, key: &Path, bytes: &[u8]) -> io::Result<()> {
         let staged =
             format!("{STAGING}/{}-{}", *PROCESS, NEXT_STAGED.fetch_add(1, Ordering::Relaxed));
-        let result = self.stage_and_rename(&root, &staged, key.as_ref(), bytes);
+        let result = self.stage_and_rename(root, &staged, key.as_ref(), bytes);
         if result.is_err() {
-            let _ = sys::unlinkat(&root, &staged, AtFlags::empty());
+            let _ = sys::unlinkat(root, &staged, AtFlags::empty());
         }
         if result.is_err() || bytes.len() >= LARGE_BYTES {
             let _ = self.measure();
         }
         result
+    }
+
+    /// Puts a file for [`Disk::fill_in`], whose first part stands for the object `key`.
+    pub(crate) fn put_to_fill(
+        &self,
+        file: Path,
+        bytes: &[u8],
+        label: &Path,
+        key: &Path,
+    ) -> io::Result<ObjectMeta> {
+        self.put_under(&self.root_without(key, label)?, &file, bytes)?;
+        self.look_at(file)
+    }
+
+    /// Durably overwrites a part of a file, which then stands for the object `key`. The file must
+    /// be as `known` describes it. It is opened anew, so that a disk can be unmounted at any time.
+    pub(crate) fn fill_in(
+        &self,
+        known: &ObjectMeta,
+        offset: u64,
+        bytes: &[u8],
+        label: &Path,
+        key: &Path,
+    ) -> io::Result<ObjectMeta> {
+        let (root, path) = (self.root_without(key, label)?, &known.location);
+        let flags = OFlags::WRONLY | OFlags::DSYNC | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let file = File::from(sys::openat(root, path.as_ref(), flags, Mode::empty())?);
+        let describe = || file.metadata().map(|metadata| describe(path.clone(), Some(&metadata)));
+        let changed = || io::Error::other("something else has changed the file");
+        if describe()? != *known {
+            return Err(changed());
+        }
+        transfer(&file, aligned(bytes, offset), || file.write_all_at(bytes, offset))?;
+        // It may have been deleted or replaced during the write.
+        let written = describe()?;
+        if self.look_at(path.clone())? == written { Ok(written) } else { Err(changed()) }
+    }
+
+    /// A file that is named `key` would be read in the place of what is about to be written.
+    fn root_without(&self, key: &Path, label: &Path) -> io::Result<OwnedFd> {
+        let root = self.open_root()?;
+        require_label(&root, label)?;
+        match sys::statat(&root, key.as_ref(), AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => Ok(root),
+            _ => Err(ErrorKind::AlreadyExists.into()),
+        }
+    }
+
+    fn look_at(&self, key: Path) -> io::Result<ObjectMeta> {
+        fs::metadata(self.root.join(key.as_ref())).map(|metadata| describe(key, Some(&metadata)))
     }
 
     fn stage_and_rename(
@@ -222,6 +273,21 @@ impl Disk {
         folder: &Path,
         after: Option<&Path>,
     ) -> io::Result<(Vec<ObjectMeta>, Vec<Path>)> {
+        let (mut files, folders) = self.list_once(folder, after)?;
+        // Records move when a roll is cut. One pass could miss both their old and their new name.
+        if *folder == Area::Journal.path() {
+            files.splice(..0, self.list_once(folder, after)?.0);
+            files.sort_by(|a, b| a.location.cmp(&b.location));
+            files.dedup_by(|a, b| a.location == b.location);
+        }
+        Ok((files, folders))
+    }
+
+    fn list_once(
+        &self,
+        folder: &Path,
+        after: Option<&Path>,
+    ) -> io::Result<(Vec<ObjectMeta>, Vec<Path>)> {
         let (mut files, mut folders) = (Vec::new(), Vec::new());
         let Some(entries) = if_present(fs::read_dir(self.root.join(folder.as_ref())))? else {
             return self.open_root().map(|_| (files, folders));
@@ -284,6 +350,11 @@ impl Disk {
     }
 }
 
+fn require_label(root: &OwnedFd, label: &Path) -> io::Result<()> {
+    let gone = |errno| io::Error::other(format!("its label is gone: {errno}"));
+    sys::statat(root, label.as_ref(), AtFlags::empty()).map(drop).map_err(gone)
+}
+
 fn aligned(bytes: &[u8], offset: u64) -> bool {
     !bytes.is_empty()
         && (bytes.as_ptr().addr() | bytes.len() | offset as usize).is_multiple_of(PAGE_BYTES)
@@ -318,5 +389,16 @@ fn damaged() -> io::Error {
 fn describe(location: Path, metadata: Option<&fs::Metadata>) -> ObjectMeta {
     let (size, mtime) = metadata.map_or((0, 0), |metadata| (metadata.len(), metadata.mtime()));
     let last_modified = chrono::DateTime::from_timestamp(mtime, 0).unwrap_or_default();
-    ObjectMeta { location, last_modified, size, e_tag: None, version: None }
+    // Only a roll changes. No tool can set a file's ctime back, as they do its mtime.
+    let e_tag = metadata.filter(|_| location.extension() == Some("roll")).map(|it| {
+        format!(
+            "{:x}-{:x}-{:x}-{:x}.{:x}",
+            it.dev(),
+            it.ino(),
+            it.nlink(),
+            it.ctime(),
+            it.ctime_nsec()
+        )
+    });
+    ObjectMeta { location, last_modified, size, e_tag, version: None }
 }

@@ -10,6 +10,7 @@ use object_store::ObjectStore;
 use super::classify::list_fault;
 use super::directory::Directory;
 use super::link::{Lane, Link, Mark};
+use super::rolls::Rolls;
 use super::watchdog::{STALL, promptly};
 use super::{DiskSpace, Outage, Reason};
 use crate::format::{Area, Key};
@@ -21,6 +22,7 @@ pub struct Location {
     name: String,
     url: String,
     store: Arc<dyn ObjectStore>,
+    pub(super) rolls: Arc<Rolls>,
     pub(super) lane: Arc<Lane>,
     pub(crate) directory: Option<Directory>,
     pub(crate) capacity_bytes: Option<u64>,
@@ -46,7 +48,8 @@ impl Location {
     pub fn directory(name: impl Into<String>, path: impl Into<PathBuf>) -> Self {
         let directory = Directory::new(path.into());
         let location = Self::store(name, directory.to_string(), Arc::new(directory.clone()));
-        Self { directory: Some(directory), ..location }
+        let rolls = Rolls::new(location.store.clone(), Some(directory.clone()));
+        Self { directory: Some(directory), rolls, ..location }
     }
 
     /// Any store, already scoped to its prefix. `url` is only shown to people.
@@ -56,7 +59,8 @@ impl Location {
         store: Arc<dyn ObjectStore>,
     ) -> Self {
         let (name, url, lane) = (name.into(), url.into(), Link::default().lane());
-        Self { name, url, store, lane, directory: None, capacity_bytes: None, domain: None }
+        let rolls = Rolls::new(store.clone(), None);
+        Self { name, url, store, rolls, lane, directory: None, capacity_bytes: None, domain: None }
     }
 
     /// Says that it is reached over `link`, so that it is not blamed for waiting behind transfers
@@ -147,6 +151,7 @@ impl Location {
         after: Option<Key>,
     ) -> impl Stream<Item = Result<Object, Fault>> + Unpin + use<> {
         let listing = match after {
+            _ if area == Area::Journal => self.rolls.list(after),
             Some(after) => self.store.list_with_offset(Some(&area.path()), &after.path()),
             None => self.store.list(Some(&area.path())),
         };

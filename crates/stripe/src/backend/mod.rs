@@ -19,6 +19,7 @@ mod link;
 mod location;
 mod outage;
 mod read;
+mod rolls;
 mod watchdog;
 mod window;
 mod write;

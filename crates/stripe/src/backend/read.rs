@@ -57,7 +57,6 @@ impl Backend {
         range: Range<usize>,
         least: usize,
     ) -> Result<Bytes, Fault> {
-        let (store, path) = (self.location.object_store(), key.path());
         let options = GetOptions::new().with_range(Some(range.start as u64..range.end as u64));
         let likely_bytes = range.len().min(least.max(LIKELY_BYTES));
         let mut place = None;
@@ -71,7 +70,7 @@ impl Backend {
         add(&self.counts.requests, 1);
         let (transfer, began) = (self.location.lane.begin(Direction::Down, least), Instant::now());
         let get = async {
-            let reply = store.get_opts(&path, options).await.map_err(read_fault)?;
+            let reply = self.location.rolls.get(key, options).await.map_err(read_fault)?;
             let len = reply.range.end.saturating_sub(reply.range.start) as usize;
             if !(least..=range.len()).contains(&len) {
                 return Err(Fault::Corrupt);

@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutOptions};
 use tokio::time::{Instant, timeout};
 
-use super::classify::{describe, write_fault};
+use super::classify::{describe, list_fault, write_fault};
 use super::counts::add;
 use super::directory::OnlyBeside;
-use super::link::Direction;
+use super::link::{Direction, Transfer};
 use super::watchdog::STALL;
 use super::{Ability, Backend, Outage, Reason};
 use crate::Fault;
@@ -37,6 +37,9 @@ impl Backend {
             place = Some(self.uploads.enter(bytes.len()).await);
             self.require_online()?;
         }
+        if self.append(key, &bytes).await.map_err(|fault| self.put_failed(fault))? {
+            return Ok(());
+        }
         let mut result = self.put_beside_label(key.path(), bytes.clone()).await;
         if let (Err(Fault::Full), Key::Record(_) | Key::Claim(_), Some(directory)) =
             (&result, key, &self.location.directory)
@@ -52,6 +55,24 @@ impl Backend {
             place.arrived(took, &self.location.lane);
         }
         Ok(())
+    }
+
+    /// Returns whether it was a record, and has gone into a roll.
+    async fn append(&self, key: Key, bytes: &[u8]) -> Result<bool, Fault> {
+        let (Key::Record(at), true) = (key, self.location.is_folder()) else { return Ok(false) };
+        let transfer = self.location.lane.begin(Direction::Up, bytes.len());
+        let append = self.location.rolls.append(at, bytes, self.label_key().path()).map(Ok);
+        let result = self.watched_transfer(&transfer, append).await;
+        if result != Ok(false) {
+            self.count_put(&transfer, bytes.len(), result.is_ok());
+        }
+        result
+    }
+
+    /// Makes the next record an object of its own. A copying tool may miss a change within a
+    /// roll. If it then copies a later record, the gap shows.
+    pub fn end_roll(&self) {
+        self.location.rolls.end();
     }
 
     fn require_online(&self) -> Result<(), Fault> {
@@ -75,9 +96,14 @@ impl Backend {
         if self.location.directory.is_none() {
             self.confirm(LABEL_LEASE).await?;
         }
-        let (mut options, began) = (PutOptions::default(), Instant::now());
+        let began = Instant::now();
+        self.put_once(path, bytes, self.only_beside_label()).await.map(|()| began.elapsed())
+    }
+
+    fn only_beside_label(&self) -> PutOptions {
+        let mut options = PutOptions::default();
         options.extensions.insert(OnlyBeside(self.label_key().path()));
-        self.put_once(path, bytes, options).await.map(|()| began.elapsed())
+        options
     }
 
     async fn put_once(
@@ -89,7 +115,6 @@ impl Backend {
         let (store, len) = (self.location.object_store(), bytes.len());
         let transfer = self.location.lane.begin(Direction::Up, len);
         options.extensions.insert(transfer.progress.clone());
-        add(&self.counts.requests, 1);
         let failed = |error| {
             let (reason, fault) = (describe(&error), write_fault(error));
             if fault == Fault::Full {
@@ -99,13 +124,18 @@ impl Backend {
         };
         let put = async { store.put_opts(&path, bytes.into(), options).await.map_err(failed) };
         let result = self.watched_transfer(&transfer, put).await;
-        if result.is_ok() {
+        self.count_put(&transfer, len, result.is_ok());
+        result.map(drop)
+    }
+
+    fn count_put(&self, transfer: &Transfer, len: usize, has_arrived: bool) {
+        add(&self.counts.requests, 1);
+        if has_arrived {
             transfer.progress.advance(len.saturating_sub(transfer.progress.bytes() as usize));
             add(&self.counts.written_bytes, len);
         } else {
             add(&self.counts.write_errors, 1);
         }
-        result.map(drop)
     }
 
     fn put_failed(&self, fault: Fault) -> Fault {
@@ -129,22 +159,33 @@ impl Backend {
     }
 
     /// Deletes objects. One that is gone already counts as deleted.
-    pub async fn delete(&self, keys: Vec<Key>) -> Result<(), Fault> {
+    pub async fn delete(&self, mut keys: Vec<Key>) -> Result<(), Fault> {
         let lease = if self.location.directory.is_some() { Duration::ZERO } else { LABEL_LEASE };
+        let rolls = &self.location.rolls;
+        let cuts = self.watched(rolls.plan(&mut keys).map(|plan| plan.map_err(list_fault))).await?;
         let delete = |key: Key| async move {
             self.confirm(lease).await?;
             self.delete_once(key.path()).await
         };
         stream::iter(keys).map(Ok).try_for_each_concurrent(PARALLEL_DELETES, delete).await?;
+        for cut in cuts {
+            self.confirm(lease).await?;
+            self.delete_by(rolls.cut(cut, self.only_beside_label())).await?;
+        }
         self.measure().await;
         Ok(())
     }
 
     async fn delete_once(&self, path: Path) -> Result<(), Fault> {
+        self.delete_by(self.location.object_store().delete(&path)).await
+    }
+
+    async fn delete_by(
+        &self,
+        call: impl Future<Output = object_store::Result<()>>,
+    ) -> Result<(), Fault> {
         add(&self.counts.requests, 1);
-        let delete =
-            async { self.location.object_store().delete(&path).await.map_err(write_fault) };
-        match self.watched(delete).await {
+        match self.watched(async { call.await.map_err(write_fault) }).await {
             Ok(()) => self.health.mark_roomy(),
             Err(Fault::Missing) => {}
             Err(fault) => return Err(fault),

@@ -4,6 +4,7 @@ pub mod envelope;
 pub mod frames;
 mod key;
 mod label;
+pub mod roll;
 pub mod shape;
 mod shard;
 

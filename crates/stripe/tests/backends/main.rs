@@ -7,6 +7,7 @@ mod folders;
 mod links;
 mod refusals;
 mod remote;
+mod rolls;
 
 use std::sync::Arc;
 

@@ -8,6 +8,7 @@ mod health;
 mod mending;
 mod moving;
 mod onlooker;
+mod rolls;
 mod secrecy;
 mod space;
 mod vault;
