@@ -20,7 +20,8 @@ pub(super) struct Job<'a> {
 
 /// Runs a valid job. It is inlined into a function that enables the features of `V`.
 ///
-/// It takes `WIDE` registers of each source at a time, or `NARROW` if four sums leave fewer spare.
+/// It takes `WIDE` registers of each source at a time, or `NARROW` for three sums or more. Those
+/// have many sources, and memory serves many best when each is read in short turns.
 #[inline(always)]
 pub(super) unsafe fn sweep<V: Vector, const WIDE: usize, const NARROW: usize>(job: &Job) {
     // SAFETY: the caller's promises are passed on, and each call gets a job of at least its vector.
@@ -32,8 +33,8 @@ pub(super) unsafe fn sweep<V: Vector, const WIDE: usize, const NARROW: usize>(jo
             (1, true) => sweep_as::<[V; WIDE], 1, true>(job),
             (2, false) => sweep_as::<[V; WIDE], 2, false>(job),
             (2, true) => sweep_as::<[V; WIDE], 2, true>(job),
-            (3, false) => sweep_as::<[V; WIDE], 3, false>(job),
-            (3, true) => sweep_as::<[V; WIDE], 3, true>(job),
+            (3, false) => sweep_as::<[V; NARROW], 3, false>(job),
+            (3, true) => sweep_as::<[V; NARROW], 3, true>(job),
             (_, false) => sweep_as::<[V; NARROW], MAX_OUTPUTS, false>(job),
             (_, true) => sweep_as::<[V; NARROW], MAX_OUTPUTS, true>(job),
         }
