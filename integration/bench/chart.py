@@ -9,7 +9,8 @@ OURS, OTHERS, INK = "#1f6feb", "#afb8c1", "#1f2328"
 
 def draw(suites: dict[str, Suite]) -> str | None:
     shown = [suites[name] for name in ["filesystems", "rebuild"] if name in suites]
-    panels = [(measure, suite.medians(measure)) for suite in shown for measure in suite.samples]
+    panels = [(measure, suite.medians(measure)) for suite in shown for measure in suite.samples
+              if len(suite.samples[measure]) > 1]
     if not panels:
         return None
     width, height = 2 * PANEL_WIDTH + MARGIN, (len(panels) + 1) // 2 * PANEL_HEIGHT + 3 * MARGIN

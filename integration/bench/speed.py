@@ -1,13 +1,15 @@
 """The suites that compare rates. Subjects take turns within each round, so that noise falls on all of them."""
 import io
 import json
+import os
 import sys
 import tarfile
+from contextlib import suppress
 from pathlib import Path
 
 from report import Suite
 from servers import BUCKET, s3_servers
-from subjects import GlusterFs, JuiceFs, Mendfs, Subject
+from subjects import Baseline, GlusterFs, JuiceFs, Mendfs, Subject
 from system import HERE, MIB, Settings, fsync, read_rate, run, seconds, window, write_rate
 
 WRITE, READ = "Sequential write, MiB/s", "Cold sequential read, MiB/s"
@@ -16,6 +18,8 @@ DEGRADED, REBUILD = "Degraded read, MiB/s", "Rebuilding a backend, MiB/s"
 WORKLOADS = {"seq_write_mib_s": WRITE, "seq_read_mib_s": READ, "rand_read_4k_s": RANDOM, "fsync_append_s": FSYNC,
              "small_files_s": SMALL}
 UNLIMITED = 'scrub.rate_limit = "off"'
+# What a new file waits for: getattr of its folder, lookup, create, getxattr of its capabilities, and write.
+SMALL_FILE_REQUESTS = 5
 DELAY_S = 0.030
 CAP_BYTES_PER_S = 16 * MIB
 
@@ -31,6 +35,7 @@ def filesystems(settings: Settings, suite: Suite) -> None:
             for name, value in json.loads(line).items():
                 suite.record(WORKLOADS[name], kind.name, value)
         degraded(settings, suite)
+        small_file_floor(settings, suite)
     suite.ratio(WRITE, "mendfs", "GlusterFS", ">=", 4)
     # 4+2 writes half as much again, so the limit is two thirds of the disk.
     suite.ratio(WRITE, "mendfs", "disk", ">=", 0.8 * 2 / 3)
@@ -38,8 +43,8 @@ def filesystems(settings: Settings, suite: Suite) -> None:
     suite.ratio(DEGRADED, "one gone", "healthy", ">=", 0.8)
     suite.ratio(DEGRADED, "two gone", "healthy", ">=", 0.7)
     suite.ratio(RANDOM, "mendfs", "JuiceFS", ">=", 2)
-    suite.ratio(FSYNC, "mendfs", "GlusterFS", ">=", 2)
-    suite.ratio(SMALL, "mendfs", "JuiceFS", ">=", 2)
+    suite.ratio(FSYNC, "mendfs", "GlusterFS", ">=", 3)
+    suite.ratio(SMALL, "mendfs", "JuiceFS", ">=", 4)
 
 
 def degraded(settings: Settings, suite: Suite) -> None:
@@ -53,6 +58,16 @@ def degraded(settings: Settings, suite: Suite) -> None:
             suite.record(DEGRADED, state, read_rate(volume.dir / "big", settings.mib))
 
 
+def small_file_floor(settings: Settings, suite: Suite) -> None:
+    """The rate of small files if each of the kernel's requests cost no more than one for a missing attribute."""
+    with settings.folder() as folder, Mendfs(settings, folder) as volume, open(volume.dir / "file", "wb") as file:
+        def ask() -> None:
+            for _ in range(settings.files * SMALL_FILE_REQUESTS):
+                with suppress(OSError):
+                    os.getxattr(file.fileno(), "user.missing")
+        suite.record("Small files/s, round trips alone", "mendfs", settings.files / seconds(ask))
+
+
 def rebuild(settings: Settings, suite: Suite) -> None:
     """The rate is of the bytes rebuilt, which are a quarter of the file's."""
     for _ in range(settings.rounds):
@@ -62,6 +77,21 @@ def rebuild(settings: Settings, suite: Suite) -> None:
                     write_rate(subject.dir / "big", settings.mib)
                     suite.record(REBUILD, name, settings.mib / 4 / subject.rebuild_seconds())
     suite.ratio(REBUILD, "mendfs", "GlusterFS", ">=", 8)
+
+
+def baseline(settings: Settings, suite: Suite) -> None:
+    kinds: list[type[Mendfs]] = [Mendfs, Baseline]
+    for _ in range(settings.rounds):
+        # Whichever goes first meets another state of the disk.
+        kinds.reverse()
+        for kind in kinds:
+            with settings.folder() as folder, kind(settings, folder, UNLIMITED) as volume:
+                suite.record(WRITE, kind.name, write_rate(volume.dir / "big", settings.mib))
+                volume.remount()
+                suite.record(READ, kind.name, read_rate(volume.dir / "big", settings.mib))
+                suite.record(REBUILD, kind.name, settings.mib / 4 / volume.rebuild_seconds())
+    for measure in [WRITE, READ, REBUILD]:
+        suite.ratio(measure, "mendfs", "baseline", ">=", 0.9)
 
 
 def make_archive(path: Path, files: int) -> None:

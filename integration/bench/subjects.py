@@ -59,7 +59,7 @@ class Mendfs(Subject):
 
     def __init__(self, settings: Settings, folder: Path, *lines: str, backends: list[str] | None = None) -> None:
         super().__init__(settings, folder)
-        self.binary = settings.scratch / "mendfs"
+        self.binary = settings.scratch / self.name
         self.config = folder / "mendfs.toml"
         self.disks = [] if backends else [folder / f"b{index}" for index in range(6)]
         for disk in self.disks:
@@ -113,6 +113,12 @@ class Mendfs(Subject):
         self.mount()
         drop_caches()
         return seconds(lambda: self.json("replace", "b0", self.disks[0]))
+
+
+class Baseline(Mendfs):
+    """An earlier build."""
+
+    name = "baseline"
 
 
 class JuiceFs(Subject):
