@@ -1,6 +1,7 @@
 //! What all requests share, and how one is run.
 //!
-//! A FUSE thread never waits for a backend, so a stalled request holds up no other.
+//! A FUSE thread waits for no backend, except for a small read of a folder. One thread never does even that, so a
+//! stalled request holds up no other.
 
 use std::future::Future;
 use std::io;
@@ -11,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{INodeNo, InitFlags, KernelConfig, Notifier, ReplyEmpty};
-use mendfs_volume::{Access, Attr, FileKind, Ino, Result, Tx, Volume};
+use mendfs_volume::{Access, Attr, FileKind, Ino, Lender, Result, Tx, Volume};
 use tokio::runtime::Handle;
 
 use crate::convert::errno;
@@ -36,13 +37,14 @@ pub(crate) struct Adapter {
     pub parking: Parking,
     pub shrinks: Shrinks,
     pub reconnecting: Reconnecting,
+    pub lender: Lender,
     synchronous: Synchronous,
     runtime: Handle,
     notifier: OnceLock<Notifier>,
 }
 
 impl Adapter {
-    pub fn new(volume: Volume, synchronous: Synchronous, runtime: Handle) -> Self {
+    pub fn new(volume: Volume, synchronous: Synchronous, threads: usize, runtime: Handle) -> Self {
         let options = volume.options();
         Self {
             handles: Handles::default(),
@@ -50,6 +52,7 @@ impl Adapter {
             parking: Parking::new(options.memory_bytes / 16, options.state_dir.clone()),
             shrinks: Shrinks::default(),
             reconnecting: Reconnecting::default(),
+            lender: Lender::new(threads.saturating_sub(1), runtime.clone()),
             synchronous,
             runtime,
             notifier: OnceLock::new(),

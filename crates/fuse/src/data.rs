@@ -50,7 +50,8 @@ impl Adapter {
         direct: bool,
         reply: ReplyData,
     ) {
-        self.run(|this| async move {
+        let this = self.clone();
+        self.lender.run(Box::pin(async move {
             let read = if direct && !this.volume.is_writer() {
                 let wanted = offset..offset.saturating_add(len.into());
                 file.window.read(&this.volume, file.ino, wanted, &file.ahead).await
@@ -61,7 +62,7 @@ impl Adapter {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(inode_errno(error)),
             }
-        });
+        }));
     }
 
     async fn read_pages(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Bytes> {

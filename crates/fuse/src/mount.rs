@@ -1,15 +1,19 @@
 //! One mount, from the mount call until the kernel lets go.
 
 use std::fmt::Display;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 use std::{fs, thread};
 
 use fuser::{Session, SessionUnmounter};
 use mendfs_volume::Volume;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::mount::MountFlags;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use crate::adapter::Adapter;
 use crate::filesystem::Requests;
@@ -17,12 +21,14 @@ use crate::{Error, MountOptions, mountpoint};
 
 /// One full request. The volume reads further ahead itself, and each page fault of a mapped file fetches this much.
 const READ_AHEAD_KIB: u32 = 1024;
+const HANG_UP_LOOK: Duration = Duration::from_secs(1);
 
 /// A mounted volume. Dropping it detaches the mount; closing the volume is left to the caller.
 #[derive(Debug)]
 pub struct Mount {
     unmounter: SessionUnmounter,
     serving: watch::Receiver<()>,
+    device: Weak<OwnedFd>,
 }
 
 impl Mount {
@@ -34,8 +40,10 @@ impl Mount {
         };
         let absolute = fs::canonicalize(dir).map_err(|error| failed(&error))?;
         let runtime = Handle::try_current().map_err(|error| failed(&error))?;
-        let adapter = Arc::new(Adapter::new(volume, options.synchronous(), runtime));
-        let mut session = Session::new(Requests(adapter.clone()), &absolute, &options.config()?)
+        let config = options.config()?;
+        let threads = config.n_threads.unwrap_or(1);
+        let adapter = Arc::new(Adapter::new(volume, options.synchronous(), threads, runtime));
+        let mut session = Session::new(Requests(adapter.clone()), &absolute, &config)
             .map_err(|error| failed(&error))?;
         adapter.connect(session.notifier());
         adapter.volume.set_cache(Arc::<Adapter>::downgrade(&adapter));
@@ -47,23 +55,31 @@ impl Mount {
 
         let unmounter = session.unmount_callable();
         let (alive, serving) = watch::channel(());
+        let held = Arc::new(session.as_fd().try_clone_to_owned().map_err(|error| failed(&error))?);
+        let device = Arc::downgrade(&held);
         let serve = move || {
             if let Err(error) = session.run() {
                 tracing::error!(%error, "the connection to the kernel broke");
             }
-            drop(alive);
+            drop((held, alive));
         };
         thread::Builder::new()
             .name("fuse-session".into())
             .spawn(serve)
             .map_err(|error| failed(&error))?;
-        Ok(Mount { unmounter, serving })
+        Ok(Mount { unmounter, serving, device })
     }
 
     /// Returns once the kernel has let go, whoever unmounted.
     pub async fn ended(&self) {
-        // Nothing is ever sent: this ends when the sender is dropped.
-        let _ = self.serving.clone().changed().await;
+        // Nothing is ever sent: this ends when the sender is dropped, which waits for every thread.
+        let mut serving = self.serving.clone();
+        while timeout(HANG_UP_LOOK, serving.changed()).await.is_err() {
+            // A hung disk may hold one of them for ever.
+            if self.device.upgrade().is_some_and(|device| has_hung_up(&device)) {
+                return;
+            }
+        }
     }
 }
 
@@ -73,6 +89,12 @@ impl Drop for Mount {
             tracing::warn!(%error, "could not unmount");
         }
     }
+}
+
+fn has_hung_up(device: &OwnedFd) -> bool {
+    let mut watched = [PollFd::new(device, PollFlags::empty())];
+    let polled = poll(&mut watched, Some(&Timespec::default()));
+    polled.is_ok() && watched[0].revents().contains(PollFlags::ERR)
 }
 
 /// fuser cannot pass this flag. A remount replaces all of a mount point's flags, so the others are given again.

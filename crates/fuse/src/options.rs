@@ -131,8 +131,8 @@ impl MountOptions {
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(match self.value("threads") {
             Some(count) => parse_threads(count)?,
-            // These threads never wait for a backend, and leave half of the cores to the callers and the runtime.
-            None => thread::available_parallelism().map_or(1, |n| (n.get() / 2).clamp(1, 4)),
+            // Half of the cores are left to the callers and the runtime. A second thread lets one wait for a disk.
+            None => thread::available_parallelism().map_or(2, |n| (n.get() / 2).clamp(2, 4)),
         });
         Ok(config)
     }

@@ -16,6 +16,7 @@ pub mod crypto;
 mod error;
 pub mod format;
 mod ids;
+mod lender;
 mod pool;
 mod stripe;
 
@@ -25,6 +26,7 @@ pub use backend::{
 pub use cache::{Cache, CacheCounts};
 pub use error::{Error, Fault, Result};
 pub use ids::{BackendId, Epoch, Position, Slot, StripeId, VolumeId};
+pub use lender::Lender;
 pub use mendfs_code::{Geometry, Kind, ShardSet};
 pub use pool::{
     Domains, Doorkeeper, Holders, Member, Placement, Pool, Promise, Room, Scheme, Seat, Source,

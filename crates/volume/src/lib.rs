@@ -49,6 +49,7 @@ pub use error::{Error, Result};
 pub use jobs::KernelCache;
 pub use mendfs_code::{Geometry, Kind};
 pub use mendfs_meta::rows::{FileKind, Ino, Time};
+pub use mendfs_stripe::Lender;
 pub use mendfs_stripe::Location;
 pub use mendfs_stripe::crypto::{KeyKind, ScratchKey, Secret};
 pub use options::{Access, CacheOptions, Encryption, Options, SnapshotOptions};

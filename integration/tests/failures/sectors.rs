@@ -1,7 +1,8 @@
-//! Bad sectors, as the kernel reports them. The disk is ext4 on a loop device, over an image that
+//! Bad sectors and hangs, as the kernel shows them. The disk is ext4 on a loop device, over an image that
 //! this test serves through FUSE and refuses to read in places.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
@@ -11,7 +12,7 @@ use fuser::{
     LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyOpen, ReplyWrite, Request, WriteFlags,
 };
 use mendfs_integration::data::{self, MIB};
-use mendfs_integration::{Backend, TestVolume, run, tool};
+use mendfs_integration::{Backend, TestVolume, run, tool, wait_until};
 use rustix::mount::{UnmountFlags, unmount};
 
 use crate::assert_clean;
@@ -105,6 +106,15 @@ impl AgeingDisk {
         disk
     }
 
+    /// A mounted volume whose first backend is on this disk.
+    fn under_b0(&self) -> TestVolume {
+        let folder = self.root.join("b0");
+        fs::create_dir(&folder).unwrap();
+        let mut volume = TestVolume::builder(4, 2).backends([Backend::Folder(folder)]).init();
+        volume.mount();
+        volume
+    }
+
     /// Spoils the sector under a place in a file.
     fn spoil(&self, file: &Path, fraction: f64, errno: Errno) {
         let bytes = fs::read(file).unwrap();
@@ -160,10 +170,8 @@ fn bad_sectors_in_more_than_r_shards_are_read_round_reported_and_mended() {
 fn a_bad_sector_in_a_roll_costs_one_copy_of_one_record() {
     const FILES: u64 = 30;
     let disk = AgeingDisk::new();
-    let folder = disk.root.join("b0");
-    fs::create_dir(&folder).unwrap();
-    let mut volume = TestVolume::builder(4, 2).backends([Backend::Folder(folder.clone())]).init();
-    volume.mount();
+    let mut volume = disk.under_b0();
+    let folder = volume.backends[0].folder().to_owned();
     (0..FILES).for_each(|seed| data::write_file(&volume.path(seed.to_string()), seed, 1000));
     volume.kill();
     let keys = volume.backends[0].keys("journal/");
@@ -181,4 +189,30 @@ fn a_bad_sector_in_a_roll_costs_one_copy_of_one_record() {
     assert_clean(&volume);
     volume.mount();
     (0..FILES).for_each(|seed| data::assert_file(&volume.path(seed.to_string()), seed, 1000));
+}
+
+#[test]
+fn a_disk_that_hangs_holds_up_neither_small_reads_nor_the_unmount() {
+    const BYTES: u64 = 4 * MIB;
+    let disk = AgeingDisk::new();
+    let mut volume = disk.under_b0();
+    (0..3).for_each(|seed| data::write_file(&volume.path(seed.to_string()), seed, BYTES));
+    volume.remount();
+
+    let hung = disk.platter.lock().unwrap();
+    // b0 has a data shard of at least one of the three stripes.
+    for seed in 0..3 {
+        let (file, bytes) =
+            (File::open(volume.path(seed.to_string())).unwrap(), data::bytes(seed, BYTES));
+        for at in (0..8).rev().map(|eighth| (eighth * BYTES / 8) as usize + 16 * SECTOR_BYTES) {
+            let mut page = [0; SECTOR_BYTES];
+            file.read_exact_at(&mut page, at as u64).unwrap();
+            assert!(page == bytes[at..at + SECTOR_BYTES]);
+        }
+    }
+    assert_ne!(volume.json(&["status", "--cached"])["backends"][0]["state"], "online");
+    unmount(volume.mountpoint(), UnmountFlags::DETACH).unwrap();
+    wait_until("it has seen the unmount", || volume.process().stderr().contains("unmounting"));
+    drop(hung);
+    volume.wait().success();
 }

@@ -12,16 +12,19 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{
-    CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
-    ObjectMeta, ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult,
-    Result,
+    CopyOptions, Error, GetOptions, GetRange, GetResult, GetResultPayload, ListResult,
+    MultipartUpload, ObjectMeta, ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload,
+    PutResult, Result,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 
 use super::disk::{Disk, DiskSpace};
+use crate::lender::{Call, run_soon};
 
 /// A system call cannot be cancelled, so this bounds the threads that a hung disk can hold.
 const MOST_CALLS: usize = 24;
+/// A larger read takes so long that it gains little from sparing a thread its wake-up.
+const SMALL_READ_BYTES: u64 = 64 << 10;
 
 /// A put option: write only if this object exists, in the very folder that is written to.
 #[derive(Clone)]
@@ -52,13 +55,21 @@ impl Directory {
         &self,
         call: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.run_by(|call| _ = tokio::task::spawn_blocking(call), call).await
+    }
+
+    async fn run_by<T: Send + 'static>(
+        &self,
+        start: fn(Call),
+        call: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
         let permit = self.calls.clone().acquire_owned().await.map_err(generic)?;
-        let disk = self.disk.clone();
-        let work = tokio::task::spawn_blocking(move || {
+        let (disk, (answer, answered)) = (self.disk.clone(), oneshot::channel());
+        start(Box::new(move || {
             let _held_until_the_call_returns = permit;
-            call(&disk)
-        });
-        work.await.map_err(generic)?.map_err(|error| match error.kind() {
+            let _ = answer.send(call(&disk));
+        }));
+        answered.await.map_err(generic)?.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => {
                 Error::NotFound { path: self.to_string(), source: error.into() }
             }
@@ -110,9 +121,12 @@ impl ObjectStore for Directory {
     }
 
     async fn get_opts(&self, key: &Path, options: GetOptions) -> Result<GetResult> {
+        let is_small = matches!(&options.range,
+            Some(GetRange::Bounded(range)) if range.end.saturating_sub(range.start) <= SMALL_READ_BYTES);
         let key = key.clone();
         let read = move |disk: &Disk| disk.get(key, options.range, options.head);
-        let (meta, range, bytes) = self.run(read).await?;
+        let (meta, range, bytes) =
+            if is_small { self.run_by(run_soon, read).await? } else { self.run(read).await? };
         let payload = GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed());
         let (attributes, extensions) = Default::default();
         Ok(GetResult { payload, meta, range, attributes, extensions })
