@@ -275,10 +275,10 @@ impl Journal {
         backend: Arc<Backend>,
         object: Option<(Key, &Bytes)>,
     ) -> Result<bool, Fault> {
-        if let Some((key, bytes)) = object {
-            backend.put(key, bytes.clone()).await?;
-        }
-        let claims = backend.claims().await?;
+        let claims = match object {
+            Some((key, bytes)) => backend.put_then_claims(key, bytes.clone()).await?,
+            None => backend.claims().await?,
+        };
         let is_outranked = self.tenure.is_outranked(&claims);
         if !is_outranked && !claims.contains(&self.epoch()) {
             // It missed the bid, or it is not the disk that it was.

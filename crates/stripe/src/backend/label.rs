@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::counts::add;
+use super::location::Head;
 use super::{Ability, Backend, Reason};
+use crate::format::Key;
 use crate::{Epoch, Fault};
 
 #[derive(Debug)]
@@ -34,6 +37,19 @@ impl Backend {
         let began = Instant::now();
         add(&self.counts.requests, 1);
         let head = self.location.head().await.map_err(|fault| self.fail(fault.into()))?;
+        self.claims_in(head, began)
+    }
+
+    /// Puts an object, and only then does as [`Backend::claims`].
+    pub async fn put_then_claims(&self, key: Key, bytes: Bytes) -> Result<Vec<Epoch>, Fault> {
+        let began = Instant::now();
+        match self.store(key, bytes).await? {
+            Some(head) => self.claims_in(head, began),
+            None => self.claims().await,
+        }
+    }
+
+    fn claims_in(&self, head: Head, began: Instant) -> Result<Vec<Epoch>, Fault> {
         if head.identify(self.volume).map_err(|outage| self.fail(outage))? != self.id {
             return Err(self.displace());
         }

@@ -168,19 +168,23 @@ impl Location {
     }
 
     pub(crate) async fn head(&self) -> Result<Head, Fault> {
-        let mut head = Head::default();
-        for object in self.peek(Area::Head, usize::MAX).await? {
-            match object.key {
+        Ok(Head::of(self.peek(Area::Head, usize::MAX).await?.iter().map(|object| object.key)))
+    }
+}
+
+impl Head {
+    pub(super) fn of(keys: impl Iterator<Item = Key>) -> Self {
+        let mut head = Self::default();
+        for key in keys {
+            match key {
                 Key::Label(volume, backend) => head.labels.push((volume, backend)),
                 Key::Claim(claim) => head.claims.push(claim),
                 _ => {}
             }
         }
-        Ok(head)
+        head
     }
-}
 
-impl Head {
     /// The backend of `volume` that this is, or why it is none.
     pub(crate) fn identify(&self, volume: VolumeId) -> Result<BackendId, Outage> {
         Err(match self.labels[..] {

@@ -12,6 +12,7 @@ use super::classify::{describe, list_fault, write_fault};
 use super::counts::add;
 use super::directory::OnlyBeside;
 use super::link::{Direction, Transfer};
+use super::location::Head;
 use super::watchdog::STALL;
 use super::{Ability, Backend, Outage, Reason};
 use crate::Fault;
@@ -31,14 +32,19 @@ impl Backend {
 
     /// Stores an object durably. After any failure but [`Fault::Full`] the backend is not online.
     pub async fn put(&self, key: Key, bytes: Bytes) -> Result<(), Fault> {
+        self.store(key, bytes).await.map(drop)
+    }
+
+    /// The same. Returns what `head/` held afterwards, if that came with it.
+    pub(super) async fn store(&self, key: Key, bytes: Bytes) -> Result<Option<Head>, Fault> {
         self.require_online()?;
         let mut place = None;
         if self.is_paced(key) {
             place = Some(self.uploads.enter(bytes.len()).await);
             self.require_online()?;
         }
-        if self.append(key, &bytes).await.map_err(|fault| self.put_failed(fault))? {
-            return Ok(());
+        if let Some(head) = self.append(key, &bytes).await.map_err(|it| self.put_failed(it))? {
+            return Ok(Some(head));
         }
         let mut result = self.put_beside_label(key.path(), bytes.clone()).await;
         if let (Err(Fault::Full), Key::Record(_) | Key::Claim(_), Some(directory)) =
@@ -54,16 +60,16 @@ impl Backend {
         if let Some(place) = place {
             place.arrived(took, &self.location.lane);
         }
-        Ok(())
+        Ok(None)
     }
 
-    /// Returns whether it was a record, and has gone into a roll.
-    async fn append(&self, key: Key, bytes: &[u8]) -> Result<bool, Fault> {
-        let (Key::Record(at), true) = (key, self.location.is_folder()) else { return Ok(false) };
+    /// `None` unless it was a record, and has gone into a roll.
+    async fn append(&self, key: Key, bytes: &[u8]) -> Result<Option<Head>, Fault> {
+        let (Key::Record(at), true) = (key, self.location.is_folder()) else { return Ok(None) };
         let transfer = self.location.lane.begin(Direction::Up, bytes.len());
         let append = self.location.rolls.append(at, bytes, self.label_key().path()).map(Ok);
         let result = self.watched_transfer(&transfer, append).await;
-        if result != Ok(false) {
+        if !matches!(result, Ok(None)) {
             self.count_put(&transfer, bytes.len(), result.is_ok());
         }
         result

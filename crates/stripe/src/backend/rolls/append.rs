@@ -4,6 +4,7 @@
 //! - Whatever goes wrong ends the roll, and the record is put as an object of its own.
 //! - A roll is begun only after a streak of records, so a quiet volume has none.
 
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use object_store::path::Path;
@@ -11,9 +12,11 @@ use parking_lot::Mutex;
 
 use super::{Rolls, Scan};
 use crate::backend::directory::Directory;
+use crate::backend::disk::Disk;
+use crate::backend::location::Head;
 use crate::buffer::Buffer;
-use crate::format::Key;
 use crate::format::roll::{BLANK, Contents, MOST_PAGES, PAGE_BYTES, Roll, pages_for};
+use crate::format::{Area, Key};
 use crate::{Position, ambient};
 
 /// So many small records in a row are objects of their own.
@@ -58,18 +61,17 @@ impl Appender {
         }
     }
 
-    async fn add(&self, mut scan: Scan, record: &[u8], label: Path) -> Option<Scan> {
+    async fn add(&self, mut scan: Scan, record: &[u8], label: Path) -> Option<(Scan, Head)> {
         let key = Key::Record(scan.positions().end).path();
         let mut pages = Buffer::new(pages_for(record.len()) * PAGE_BYTES);
         let offset = scan.roll.write(&mut scan.contents, record, &mut pages).bytes().start as u64;
-        let added = self.directory.run(move |disk| {
-            scan.meta = disk.fill_in(&scan.meta, offset, &pages, &label, &key)?;
-            Ok(scan)
-        });
-        added.await.ok()
+        self.write_and_look(move |disk| {
+            Ok(Scan { meta: disk.fill_in(&scan.meta, offset, &pages, &label, &key)?, ..scan })
+        })
+        .await
     }
 
-    async fn begin(&self, roll: Roll, record: &[u8], label: Path) -> Option<Scan> {
+    async fn begin(&self, roll: Roll, record: &[u8], label: Path) -> Option<(Scan, Head)> {
         if self.directory.space().is_some_and(|space| space.free_bytes < LEAST_FREE_BYTES) {
             return None;
         }
@@ -77,25 +79,41 @@ impl Appender {
         image.fill(BLANK);
         roll.write(&mut contents, record, &mut image);
         let (path, key) = (Path::from(roll.to_string()), Key::Record(roll.position(0)).path());
-        let put = self.directory.run(move |disk| disk.put_to_fill(path, &image, &label, &key));
-        Some(Scan { roll, meta: put.await.ok()?, contents, is_own: true, is_sure: true })
+        self.write_and_look(move |disk| {
+            let meta = disk.put_to_fill(path, &image, &label, &key)?;
+            Ok(Scan { roll, meta, contents, is_own: true, is_sure: true })
+        })
+        .await
+    }
+
+    /// The fence lists `head/` after each record. In the same call, that wakes no further thread.
+    async fn write_and_look(
+        &self,
+        write: impl FnOnce(&Disk) -> io::Result<Scan> + Send + 'static,
+    ) -> Option<(Scan, Head)> {
+        let both = self.directory.run(|disk| {
+            let scan = write(disk)?;
+            let (files, _) = disk.list(&Area::Head.path(), None)?;
+            Ok((scan, Head::of(files.iter().filter_map(|file| Key::parse(file.location.as_ref())))))
+        });
+        both.await.ok()
     }
 }
 
 impl Rolls {
-    /// Returns whether the record is durable now. If not, it is for the caller to put.
+    /// Returns what `head/` held once the record was durable. With `None` the caller must put it.
     pub(in crate::backend) async fn append(
         &self,
         at: Position,
         record: &[u8],
         label: Path,
-    ) -> bool {
-        let Some(appender) = &self.appender else { return false };
+    ) -> Option<Head> {
+        let appender = self.appender.as_ref()?;
         let mut held = appender.tail.lock().await;
         let newest = *appender.newest.lock();
         // A repair, or a record that is sent again.
         if Some(at) <= newest {
-            return false;
+            return None;
         }
         *appender.newest.lock() = Some(at);
         // Taken, so that a call which is dropped or fails leaves no roll open.
@@ -105,7 +123,7 @@ impl Rolls {
             tail = Tail::default();
         }
         let pages = pages_for(record.len());
-        let scan = match tail.open {
+        let (scan, head) = match tail.open {
             Some(open) if open.contents.next_page + pages <= open.roll.pages() => {
                 appender.add(open, record, label).await
             }
@@ -116,12 +134,12 @@ impl Rolls {
             }
             full => {
                 let pages = full.map_or(FIRST_ROLL_PAGES, |_| MOST_PAGES);
-                let Some(roll) = Roll::new(at, pages, ambient::random()) else { return false };
-                appender.begin(roll, record, label).await
+                appender.begin(Roll::new(at, pages, ambient::random())?, record, label).await
             }
-        };
-        held.open = scan.inspect(|scan| _ = self.remember(scan.clone()));
-        held.open.is_some()
+        }?;
+        self.remember(scan.clone());
+        held.open = Some(scan);
+        Some(head)
     }
 
     /// Makes the next record an object of its own.
