@@ -37,7 +37,8 @@ pub fn creation(chosen: Geometry, names: &[&str], status: Option<&Status>) -> Ve
         let (data, parity) = (other.data(), other.parity());
         vec![format!("--data {data} --parity {parity}"), usable(other), parity.to_string()]
     };
-    let rows: Vec<_> = alternatives(chosen, names.len()).map(row).collect();
+    let sizes = free.clone().unwrap_or_else(|| vec![1; names.len()]);
+    let rows: Vec<_> = alternatives(chosen, &sizes).map(row).collect();
     if !rows.is_empty() {
         lines.push("\nOther choices for these backends:".to_owned());
         let headings = &["Flags", "Usable", "Losses survived"];
@@ -53,14 +54,15 @@ pub fn creation(chosen: Geometry, names: &[&str], status: Option<&Status>) -> Ve
     lines.join("\n").lines().map(str::to_owned).collect()
 }
 
-/// For each number of losses, the widest stripe that fits. One loss comes last, as it leaves no
-/// margin during a rebuild.
-fn alternatives(chosen: Geometry, backends: usize) -> impl Iterator<Item = Geometry> {
-    let widest = move |parity: usize| {
-        let mut widths = (parity..=backends.saturating_sub(parity)).rev();
-        widths.find_map(|data| Geometry::new(data, parity, chosen.kind()).ok())
+/// For each number of losses, the geometry that holds most, which on unequal backends may not be
+/// the widest. One loss comes last, as it leaves no margin during a rebuild.
+fn alternatives(chosen: Geometry, free: &[u64]) -> impl Iterator<Item = Geometry> {
+    let best = move |parity: usize| {
+        (parity..=free.len().saturating_sub(parity))
+            .filter_map(|data| Geometry::new(data, parity, chosen.kind()).ok())
+            .max_by(|a, b| capacity(*a, free).total_cmp(&capacity(*b, free)))
     };
-    let others = [2, 3, 4, 1].into_iter().filter_map(widest).filter(move |other| *other != chosen);
+    let others = [2, 3, 4, 1].into_iter().filter_map(best).filter(move |other| *other != chosen);
     others.take(MOST_ALTERNATIVES)
 }
 
@@ -120,15 +122,16 @@ mod tests {
     }
 
     #[test]
-    fn the_other_choices_use_every_backend() {
-        let others = |data, parity, backends| -> Vec<_> {
+    fn the_other_choices_are_those_that_hold_most() {
+        let others = |data, parity, free: &[u64]| -> Vec<_> {
             let chosen = Geometry::new(data, parity, Kind::Base).unwrap();
-            alternatives(chosen, backends).map(|other| (other.data(), other.parity())).collect()
+            alternatives(chosen, free).map(|other| (other.data(), other.parity())).collect()
         };
-        assert_eq!(others(4, 2, 10), [(8, 2), (7, 3), (6, 4)]);
-        assert_eq!(others(4, 2, 6), [(3, 3), (5, 1)]);
-        assert_eq!(others(2, 1, 3), []);
-        assert_eq!(others(4, 2, 100).len(), 3);
+        assert_eq!(others(4, 2, &[1; 10]), [(8, 2), (7, 3), (6, 4)]);
+        assert_eq!(others(4, 2, &[1; 6]), [(3, 3), (5, 1)]);
+        assert_eq!(others(2, 1, &[1; 3]), []);
+        assert_eq!(others(4, 2, &[1; 100]).len(), 3);
+        assert_eq!(others(4, 2, &[2, 2, 4, 4, 8, 12]), [(3, 2), (3, 3), (2, 1)]);
     }
 
     #[test]
