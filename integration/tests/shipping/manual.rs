@@ -100,5 +100,11 @@ fn the_guides_commands_work_as_written() {
     shell("mendfs umount /mnt/mendfs && rm -r /etc/mendfs /var/lib/mendfs /mnt/disk{5,6}/mendfs");
     follow("lost-host.md", "## On a new", "## Other").says("Still missing: disk5, disk6");
     follow("grow.md", "## Add a disk", "## Change the geometry").says("removed disk1");
+    shell("for disk in disk1 disk8 disk9; do mendfs add $disk /mnt/$disk/more; done");
+    follow("grow.md", "## Change the geometry", "###").says("6+3 layered");
     shell("cmp photo /mnt/mendfs/photos/1.raw && mendfs fsck");
+
+    shell("mkdir -p /mnt/disk{1..6}/mendfs");
+    follow("destroy.md", "**1.", "For a bucket");
+    shell("! mendfs status");
 }

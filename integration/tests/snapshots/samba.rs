@@ -1,7 +1,8 @@
 //! The schedule's snapshots as Windows sees them: as previous versions, through a real smbd.
 
-use std::fs;
+use std::fs::{self, Permissions};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::PermissionsExt;
 
 use mendfs_integration::{Running, TestVolume, run, tool, wait_until};
 
@@ -63,4 +64,8 @@ fn samba_shows_a_scheduled_snapshot_as_a_previous_version() {
     client("allinfo dir/report").says(&name);
     client(&format!("get {name}/dir/report -")).says("first draft");
     client("get dir/report -").says("second draft");
+
+    fs::set_permissions(volume.path("dir"), Permissions::from_mode(0o777)).unwrap();
+    client(&format!("put {} dir/new; rename dir/new dir/kept", config.display()));
+    assert_eq!(fs::read(volume.path("dir/kept")).unwrap(), fs::read(&config).unwrap());
 }
