@@ -27,7 +27,7 @@ fn record(seq: u64) -> Bytes {
     let mut rng = Rng::with_seed(seq);
     let mut bytes = vec![BLANK; 1 + rng.usize(..1 << (8 + seq % 7))];
     // Some look like the blank pages around them.
-    if seq % 5 > 0 {
+    if !seq.is_multiple_of(5) {
         rng.fill(&mut bytes);
     }
     bytes.into()

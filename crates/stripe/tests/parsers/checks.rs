@@ -2,8 +2,11 @@
 
 use mendfs_stripe::crypto::{KeyKind, Secret};
 use mendfs_stripe::format::frames::expand;
-use mendfs_stripe::format::{Checker, FormatError, Key, Label, Layout, VERSION, envelope};
-use mendfs_stripe::{BackendId, Epoch, Geometry, StripeId, VolumeId};
+use mendfs_stripe::format::roll::{BLANK, Contents, Roll, SECTOR_BYTES};
+use mendfs_stripe::format::{
+    Checker, FormatError, Key, Label, Layout, VERSION, checksum, envelope,
+};
+use mendfs_stripe::{BackendId, Epoch, Geometry, Position, StripeId, VolumeId};
 
 pub const VOLUME: VolumeId = VolumeId([1; 16]);
 pub const BACKEND: BackendId = BackendId([2; 16]);
@@ -74,6 +77,29 @@ pub fn frame(input: &[u8]) {
     assert_eq!(&out[..len], input);
 }
 
+/// As the name of a roll, and as the heads of its sectors, which then get valid checksums.
+pub fn roll(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    assert!(Roll::parse(&text).is_none_or(|roll| roll.to_string() == text));
+
+    let first = Position { epoch: Epoch { number: 1, id: 1 }, seq: u64::MAX - 3 };
+    let roll = Roll::new(first, 3, 0).unwrap();
+    let (name, mut image) = (roll.to_string(), vec![BLANK; roll.bytes()]);
+    for ((at, sector), head) in image.chunks_mut(SECTOR_BYTES).enumerate().zip(input.chunks(8)) {
+        let (covered, sum) = sector.split_at_mut(SECTOR_BYTES - 8);
+        covered[..head.len()].copy_from_slice(head);
+        let offset = ((at * SECTOR_BYTES) as u32).to_le_bytes();
+        sum.copy_from_slice(&checksum(&[name.as_bytes(), &offset, covered]).to_le_bytes());
+    }
+    for image in [input, &image] {
+        let Contents { entries, next_page, .. } = roll.scan(image);
+        assert!((1..=roll.pages()).contains(&entries.len()) && next_page <= roll.pages());
+        for entry in entries.into_iter().flatten() {
+            assert_eq!(roll.read(entry, &image[entry.bytes()]).unwrap().len(), entry.len as usize);
+        }
+    }
+}
+
 /// As a key file. A final newline makes no difference to it, unless it is in UTF-16.
 pub fn secret(input: &[u8]) {
     let spelling =
@@ -84,6 +110,6 @@ pub fn secret(input: &[u8]) {
 
 /// Flips a bit that `input` chooses.
 fn flip(bytes: &mut [u8], input: &[u8]) {
-    let bit = mendfs_stripe::format::checksum(&[input]) as usize % (bytes.len() * 8);
+    let bit = checksum(&[input]) as usize % (bytes.len() * 8);
     bytes[bit / 8] ^= 1 << (bit % 8);
 }

@@ -88,6 +88,14 @@ fn a_frame_that_claims_a_huge_size_is_refused() {
 }
 
 #[test]
+fn rolls() {
+    let name = format!("journal/00000001-{:016x}-{:016x}.{:016x}.{:016x}.roll", 1, 9, 5, 0);
+    // A record of one page, and one of two.
+    let heads = [[0, 0, 0, 0, 9, 0, 0, 0].repeat(8), [1, 0, 1, 0, 0, 16, 0, 0].repeat(16)];
+    hammer(&[name.into_bytes(), heads.concat()], 3000, 64 << 10, checks::roll);
+}
+
+#[test]
 fn secrets() {
     let recovery = format!("mendfs {}", "o1234-".repeat(8));
     let samples = ["\u{feff}cafe\u{301}\r\n".into(), recovery.into(), b"\xff\xfek\0\n\0".to_vec()];
