@@ -20,7 +20,7 @@ pub struct ReshapePlan {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ReshapeSide {
-    /// As in `6+3 layered`.
+    /// As in `6+3 layered`. Several are joined with `and`.
     pub geometry: String,
     pub may_fail: usize,
     pub write_quorum: usize,

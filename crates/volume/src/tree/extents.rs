@@ -186,8 +186,12 @@ impl Tx {
     pub(crate) fn split_extents(&mut self, id: StripeId, cuts: &[usize]) -> Result<()> {
         for used in self.uses(id).collect::<Result<Vec<_>>>()? {
             let (whole, mut start) = (range_of(used.extent), used.extent.at as usize);
-            let within = cuts.iter().copied().filter(|cut| whole.start < *cut && *cut < whole.end);
-            for end in within.chain([whole.end]) {
+            let later = &cuts[cuts.partition_point(|cut| *cut <= whole.start)..];
+            let within = &later[..later.partition_point(|cut| *cut < whole.end)];
+            if within.is_empty() {
+                continue;
+            }
+            for end in within.iter().copied().chain([whole.end]) {
                 let extent = Extent { at: start as u32, len: (end - start) as u32, ..used.extent };
                 let offset = used.offset + (start - whole.start) as u64;
                 self.put_use(Use { offset, extent, ..used })?;

@@ -61,6 +61,28 @@ fn a_reshaped_volume_takes_the_room_of_a_fresh_one_in_full_stripes() {
     }
 }
 
+/// Old stripes are not a whole fraction of new ones here, so each new one ends inside an old one.
+#[test]
+fn a_reshape_that_is_cut_short_leaves_no_dead_weight() {
+    let to = shape(4, 2, Base);
+    let (mut rig, mut mount) = filled(shape(3, 2, Base), 6);
+    let used_bytes = mount.volume.space().used_bytes;
+    rig.options.rate_limit = Some(10_000);
+    for _ in 0..3 {
+        drop(mount);
+        mount = rig.mount();
+        let work = reshape(mount.volume.clone(), to);
+        mount.spawn(async move { work.await.unwrap() });
+        mount.pass(60_000).unwrap();
+    }
+    drop(mount);
+    rig.options.rate_limit = None;
+    let mount = rig.mount();
+    assert!(mount.volume.status().reshape.unwrap().converted_bytes > 0);
+    mount.finish(reshape(mount.volume.clone(), to)).unwrap();
+    assert_eq!(mount.volume.space().used_bytes, used_bytes);
+}
+
 /// Opens a writer to which each disk has a capacity.
 fn mount_within(rig: &Rig, capacities: &[usize], options: Options) -> Mount {
     let process = Process::new();

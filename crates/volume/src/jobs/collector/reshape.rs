@@ -53,7 +53,7 @@ impl Collector {
             )));
         }
         let before = ReshapeSide {
-            geometry: now.geometry().to_string(),
+            geometry: Vec::from_iter(now.all().map(|it| it.to_string())).join(" and "),
             may_fail: status.may_fail,
             write_quorum: status.write_quorum,
             stored_bytes: usage.values().sum(),

@@ -25,7 +25,7 @@ pub(super) struct Rewriter<'a> {
     open: Option<OpenStripe>,
     /// How much more it may copy.
     room_bytes: usize,
-    /// Old stripes whose last copied bytes are in the open one.
+    /// Old stripes that have bytes in the open one.
     copied: Vec<(StripeId, Copies)>,
     /// Old stripes that are dead now.
     pub emptied: Vec<StripeId>,
@@ -35,7 +35,7 @@ pub(super) struct Rewriter<'a> {
 #[derive(Default)]
 struct Copies {
     places: BTreeMap<usize, Extent>,
-    /// Some live bytes were left for want of room.
+    /// Some live bytes are not among them.
     is_partial: bool,
 }
 
@@ -136,7 +136,13 @@ impl<'a> Rewriter<'a> {
         for mut range in live {
             self.room_bytes -= range.len();
             while !range.is_empty() {
-                let copy = self.append(&spans, range.clone()).await?;
+                if self.open.as_ref().is_some_and(|open| open.room() == 0) {
+                    // What has been copied moves now. After a crash it would be dead weight.
+                    let places = std::mem::take(&mut copies.places);
+                    self.copied.push((id, Copies { places, is_partial: true }));
+                    self.flush().await?;
+                }
+                let copy = self.append(&spans, range.clone())?;
                 copies.places.insert(range.start, copy);
                 range.start += copy.len as usize;
             }
@@ -146,14 +152,7 @@ impl<'a> Rewriter<'a> {
     }
 
     /// Appends as much of a range as one new stripe takes.
-    async fn append(
-        &mut self,
-        spans: &[(Range<usize>, Span)],
-        range: Range<usize>,
-    ) -> Result<Extent> {
-        if self.open.as_ref().is_some_and(|open| open.room() == 0) {
-            self.flush().await?;
-        }
+    fn append(&mut self, spans: &[(Range<usize>, Span)], range: Range<usize>) -> Result<Extent> {
         let open = match &mut self.open {
             Some(open) => open,
             none => none.insert(self.collector.log.open_aside()?),
