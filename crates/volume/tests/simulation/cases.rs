@@ -106,6 +106,26 @@ fn a_replaced_backend_and_a_stale_one_cannot_roll_the_volume_back() {
 }
 
 #[test]
+fn removing_a_replaced_disk_that_is_spinning_up_copies_it_first() {
+    let mut rig = rig(2, 1);
+    let mount = rig.mount();
+    store(&mut rig, &mount, "file", 300_000);
+    rig.world.lock().disks.push(Disk::default());
+    mount.finish(mount.volume.replace(rig.location(&mount, "b0", 3, true))).unwrap();
+    rig.world.lock().disks[1].objects.retain(|key, _| !matches!(key, Key::Shard(..)));
+
+    rig.world.lock().set_presence(0, Presence::Hung);
+    let world = rig.world.clone();
+    mount.spawn(async move {
+        tokio::time::sleep(Duration::from_secs(12)).await;
+        world.lock().set_presence(0, Presence::Up);
+    });
+    mount.finish(mount.volume.remove("b0.old")).unwrap();
+    rig.world.lock().set_presence(0, Presence::Dead);
+    rig.assert_current(&mount);
+}
+
+#[test]
 fn a_checkpoint_whose_commit_failed_is_named_once_the_quorum_is_back() {
     crate::storm::run(7787, Sabotage::None);
 }

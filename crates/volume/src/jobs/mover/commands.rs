@@ -7,6 +7,9 @@ use mendfs_stripe::{Member, Seat};
 use super::{Goal, Mover};
 use crate::{Access, Error, RepairTotals, Result, ScrubReport};
 
+/// A probe waits 2 s for a straggler, and a disk that was just plugged in may need 15 to spin up.
+const PROBES_BEFORE_GIVING_UP: usize = 10;
+
 impl Mover {
     /// Moves a backend's shards to the others, then drops it from the pool and empties it.
     pub(crate) async fn remove(&self, name: &str) -> Result<ScrubReport> {
@@ -17,9 +20,9 @@ impl Mover {
                 self.install(Member { draining: true, ..member }).await?;
                 Goal::Drain
             }
-            Some(Seat { successor: Some((mut member, source)), backend, .. }) => {
+            Some(Seat { successor: Some((mut member, source)), .. }) => {
                 // The owner gives up a source that is away. One that is there is copied to the end.
-                if !backend.is_some_and(|backend| backend.is_readable()) {
+                if self.stays_away(name).await {
                     member.sources.retain(|other| *other != source);
                     self.install(member).await?;
                     self.dismiss(name.into());
@@ -37,6 +40,18 @@ impl Mover {
         let cancellations = self.cancellations();
         drop(deciding);
         self.see_through(goal, before, cancellations).await
+    }
+
+    /// Giving up a source cannot be undone, so one slow answer must not decide it.
+    async fn stays_away(&self, name: &str) -> bool {
+        let is_readable = |seat: &Seat| seat.backend.as_ref().is_some_and(|it| it.is_readable());
+        for _ in 0..PROBES_BEFORE_GIVING_UP {
+            if self.pool.seats().iter().any(|seat| seat.name == name && is_readable(seat)) {
+                return false;
+            }
+            self.pool.probe_all().await;
+        }
+        true
     }
 
     pub(crate) async fn rebalance(&self) -> Result<ScrubReport> {
