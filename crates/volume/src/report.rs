@@ -71,6 +71,9 @@ pub struct Status {
     pub parity: usize,
     pub code: String,
     pub write_quorum: usize,
+    /// How many must be online to write. In a wide pool the journal needs more than `write_quorum`.
+    #[serde(default)]
+    pub backends_to_write: usize,
     /// While some stripes have another geometry than `data`, `parity` and `code` say.
     #[serde(default)]
     pub reshape: Option<ReshapeStatus>,

@@ -32,6 +32,9 @@ impl Overview {
         let Status { data, parity, code, write_quorum, space, .. } = status;
         let mut facts =
             Vec::from_iter(status.read_only_reason.clone().map(|reason| ("writes", reason)));
+        let journal = (status.backends_to_write > *write_quorum)
+            .then(|| format!(" ({} for the journal)", status.backends_to_write));
+        let write_quorum = format!("{write_quorum}{}", journal.unwrap_or_default());
         facts.push((
             "volume",
             format!("{data}+{parity} {code}, write quorum {write_quorum}, id {}", status.volume),

@@ -11,13 +11,13 @@ pub fn reshape_plan(plan: &ReshapePlan) -> Vec<String> {
             when.to_owned(),
             side.geometry.clone(),
             side.may_fail.to_string(),
-            side.write_quorum.to_string(),
+            side.backends_to_write.to_string(),
             bytes(side.stored_bytes),
             bytes(side.free_bytes),
         ]
     };
     let table = Table {
-        headings: &["", "Geometry", "May fail", "Write quorum", "On the backends", "Free space"],
+        headings: &["", "Geometry", "May fail", "To write", "On the backends", "Free space"],
         figures: 2..6,
         rows: vec![row("before", &plan.before), row("after", &plan.after)],
     };
@@ -25,6 +25,10 @@ pub fn reshape_plan(plan: &ReshapePlan) -> Vec<String> {
     lines.push(format!("{} of data to move.", bytes(plan.move_bytes)));
     if plan.after.may_fail < plan.before.may_fail {
         lines.push("Fewer backends may fail afterwards. `mendfs cancel` stops it.".into());
+    }
+    if plan.after.backends_to_write > plan.before.backends_to_write {
+        let needed = count(plan.after.backends_to_write as u64, "backend");
+        lines.push(format!("From now on, writing needs {needed} online."));
     }
     lines
 }

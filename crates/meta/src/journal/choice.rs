@@ -54,8 +54,6 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
 
     let chosen = field.winner(&listing)?;
     let branch = &field.branches[chosen];
-    let k = field.read_quorum(branch);
-    listing.require(pool, k)?;
     let (mut agreeing, mut unproven, mut diverged) = (Listing(vec![]), vec![], vec![]);
     for (backend, records) in &listing.0 {
         match standing(pool, &branch.line, backend, records).await? {
@@ -68,6 +66,17 @@ pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
         }
         agreeing.0.push((backend.clone(), records.clone()));
     }
+    let k = field.read_quorum(branch);
+    // A reshape has made fewer backends enough for another history, and those are here.
+    let stands_alone = |rival: &Branch| {
+        let holders = diverged.iter().filter(|(_, record)| rival.line.covers(*record));
+        let needed = field.read_quorum(rival);
+        needed < k && holders.count() >= needed
+    };
+    if field.branches.iter().any(stands_alone) {
+        return Err(field.dispute(&listing));
+    }
+    listing.require(pool, k)?;
     let members = &branch.header.members;
     let against = diverged.iter().filter(|(backend, _)| is_among(members, backend)).count();
     // A pool that has grown since has backends that an old record does not know.

@@ -164,9 +164,18 @@ impl Placement {
 
     /// How many domains a stripe can lose if it is spread evenly over all the members.
     pub fn domains_to_spare(&self) -> usize {
+        self.spare_among(&Vec::from_iter(self.staying()))
+    }
+
+    /// Whether a stripe on the members that are online can lose as many.
+    pub fn spreads_fully(&self) -> bool {
+        self.spare_among(&Vec::from_iter(self.open())) >= self.domains_to_spare()
+    }
+
+    fn spare_among(&self, rooms: &[&Room]) -> usize {
         let mut slots = Vec::new();
         for _ in 0..self.geometry.shards() {
-            let vacant = self.staying().map(|room| room.slot).filter(|it| !slots.contains(it));
+            let vacant = rooms.iter().map(|room| room.slot).filter(|it| !slots.contains(it));
             slots.extend(vacant.min_by_key(|slot| self.domains.count(&slots, *slot)));
         }
         self.domains.may_fail(slots, self.geometry.data())

@@ -106,6 +106,7 @@ impl HealthRecord {
             parity: geometry.parity(),
             code: geometry.kind().to_string(),
             write_quorum: self.log.limits().write_quorum(geometry),
+            backends_to_write: self.log.backends_to_write(&self.pool.scheme()),
             reshape: ReshapeStatus::of(&self.pool.scheme(), &totals),
             read_only_reason,
             held_by: self.log.held_by(),

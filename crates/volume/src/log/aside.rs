@@ -5,7 +5,7 @@
 //! one has its record its shards look like strays, so the caller keeps the collector from sweeping.
 
 use mendfs_stripe::format::Layout;
-use mendfs_stripe::{Encoded, OpenStripe, SealedStripe};
+use mendfs_stripe::{Encoded, OpenStripe, SealedStripe, Usage};
 
 use super::{Edit, Log};
 use crate::{Error, Result};
@@ -47,6 +47,14 @@ impl Edit<'_> {
         let stays = |slot| members.iter().any(|member| member.slot == slot && !member.draining);
         if pool.still_stored(encoded).len() < shards || !stripe.slots.iter().copied().all(stays) {
             return Err(Error::Unavailable("a backend left while a stripe was rewritten".into()));
+        }
+        // A reshape goes on without some backends, so their shards may have gone to other domains.
+        let placement = pool.placement(&Usage::new()).shaped(stripe.geometry);
+        let spare =
+            placement.domains().may_fail(stripe.slots.iter().copied(), stripe.geometry.data());
+        let is_degraded = pool.online().len() < members.len();
+        if pool.scheme().origin().is_some() && is_degraded && spare < placement.domains_to_spare() {
+            return Err(Error::Unavailable("a domain left while a stripe was rewritten".into()));
         }
         self.tx.land(stripe)?;
         if !encoded.unstored().is_empty() {

@@ -21,9 +21,14 @@ impl Log {
         self.limits.parallel_stripes(&self.pool)
     }
 
+    /// The backends that a commit needs under a scheme.
+    pub(crate) fn backends_to_write(&self, scheme: &Scheme) -> usize {
+        self.quorum.records_under(scheme)
+    }
+
     /// Fails unless enough backends are online to commit under `scheme`.
     pub(crate) fn require_quorum_of(&self, scheme: &Scheme) -> Result<()> {
-        Ok(self.pool.require_online(self.quorum.records_under(scheme))?)
+        Ok(self.pool.require_online(self.backends_to_write(scheme))?)
     }
 
     /// Puts a scheme in force, durably. If that fails with the record in doubt, the scheme stays,

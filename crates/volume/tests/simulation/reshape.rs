@@ -8,6 +8,7 @@ use mendfs_stripe::format::Key;
 use mendfs_volume::Kind::{Base, Layered};
 use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind, Result, Volume};
 
+use crate::copies::{Image, close, disks, restore};
 use crate::model::Model;
 use crate::ops::{Noise, Op, one_in};
 use crate::rig::{Mount, Rig};
@@ -193,6 +194,27 @@ fn after_shrinking_any_k_backends_have_all_the_metadata() {
     rig.change_host();
     let reader = rig.open(Access::Read).unwrap();
     reader.volume.view(|view| view.lookup(Ino::ROOT, b"file")).unwrap();
+}
+
+/// The restored backends are a quorum of the volume as it was, and the rest hold all that it is.
+#[test]
+fn backends_restored_to_before_a_shrinking_do_not_roll_it_back() {
+    for (from, to, restored) in [((6, 3), (3, 3), 6), ((4, 2), (2, 2), 4)] {
+        let from = shape(from.0, from.1, Base);
+        let mut rig = Rig::new(4, from, from.shards(), Sabotage::None);
+        let mount = rig.mount();
+        store(&mut rig, &mount, "old", 100);
+        close(&rig, mount);
+        let backup = Image { disks: disks(&rig), ledger: rig.ledger.lock().clone() };
+        let mount = rig.mount();
+        mount.finish(reshape(mount.volume.clone(), shape(to.0, to.1, Base))).unwrap();
+        store(&mut rig, &mount, "new", 100);
+        close(&rig, mount);
+
+        restore(&rig, &backup, &Vec::from_iter(0..restored));
+        let refusal = rig.open(Access::Read).map(drop).unwrap_err();
+        assert!(refusal.to_string().contains("keep-history"), "{refusal}");
+    }
 }
 
 #[test]

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use mendfs_stripe::format::Key;
 use mendfs_volume::Kind::{Base, Layered};
-use mendfs_volume::{Access, Error, Geometry, Ino, Options, Volume};
+use mendfs_volume::{Access, Error, Geometry, Ino, Location, Volume};
 use tokio::time::Instant;
 
 use crate::ops::Op;
 use crate::process::Process;
 use crate::reshape::{finish, reshape, shape, store};
 use crate::rig::{Mount, Rig};
-use crate::world::Sabotage;
+use crate::world::{Presence, Sabotage};
 
 const FILE_BYTES: usize = 900_000;
 
@@ -83,13 +83,12 @@ fn a_reshape_that_is_cut_short_leaves_no_dead_weight() {
     assert_eq!(mount.volume.space().used_bytes, used_bytes);
 }
 
-/// Opens a writer to which each disk has a capacity.
-fn mount_within(rig: &Rig, capacities: &[usize], options: Options) -> Mount {
+/// Opens a writer whose config says more of each disk.
+fn mount_with(rig: &Rig, describe: impl Fn(Location, usize) -> Location) -> Mount {
     let process = Process::new();
-    let locate = |(name, disk): &(String, usize)| {
-        rig.location(&process, name, *disk, true).with_capacity(capacities[*disk] as u64)
-    };
-    let opening = Volume::open(rig.backends.iter().map(locate).collect(), options);
+    let locate =
+        |(name, disk): &(String, usize)| describe(rig.location(&process, name, *disk, true), *disk);
+    let opening = Volume::open(rig.backends.iter().map(locate).collect(), rig.options.clone());
     Mount { volume: process.finish(opening).unwrap(), process }
 }
 
@@ -99,9 +98,9 @@ fn mount_within(rig: &Rig, capacities: &[usize], options: Options) -> Mount {
 fn a_full_pool_is_reshaped_with_room_for_a_few_stripes() {
     let (to, shard) = (shape(4, 2, Base), 64 << 10);
     let mut rig = Rig::new(0, shape(2, 1, Base), 6, Sabotage::None);
-    for (half, room) in [[1 << 30, 1], [1, 1 << 30]].into_iter().enumerate() {
+    for (half, room) in [[1_usize << 30, 1], [1, 1 << 30]].into_iter().enumerate() {
         let capacities = [0, 0, 0, 1, 1, 1].map(|side| room[side]);
-        let mount = mount_within(&rig, &capacities, rig.options.clone());
+        let mount = mount_with(&rig, |it, disk| it.with_capacity(capacities[disk] as u64));
         for number in 0..3 {
             store(&mut rig, &mount, &format!("file{half}{number}"), FILE_BYTES);
         }
@@ -112,7 +111,7 @@ fn a_full_pool_is_reshaped_with_room_for_a_few_stripes() {
         disk.limit_bytes = Some(stored + 4 * shard);
     }
     let capacities: Vec<usize> = stored.iter().map(|stored| stored + shard).collect();
-    let mount = mount_within(&rig, &capacities, rig.options.clone());
+    let mount = mount_with(&rig, |it, disk| it.with_capacity(capacities[disk] as u64));
 
     let refusal = mount.finish(mount.volume.plan_reshape(shape(3, 3, Base))).unwrap_err();
     assert!(matches!(&refusal, Error::Refused(why) if why.contains("have room for")), "{refusal}");
@@ -120,6 +119,36 @@ fn a_full_pool_is_reshaped_with_room_for_a_few_stripes() {
     assert!(matches!(&refusal, Error::Refused(why) if why.contains("needs 9")), "{refusal}");
     finish(&mut rig, &mount, to);
     assert!(!rig.world.lock().has_refused_for_space);
+}
+
+/// The six backends of two domains could take a 4+2 stripe, but then neither domain could be lost.
+#[test]
+fn a_reshape_waits_for_a_domain_that_is_away() {
+    let (mut rig, to) = (Rig::new(0, shape(4, 2, Base), 9, Sabotage::None), shape(4, 2, Layered));
+    rig.options.rate_limit = Some(100_000);
+    let mount = mount_with(&rig, |it, disk| it.with_domain((disk / 3).to_string()));
+    let set = |rig: &Rig, to| (6..9).for_each(|disk| rig.world.lock().set_presence(disk, to));
+    store(&mut rig, &mount, "file", FILE_BYTES);
+    let work = reshape(mount.volume.clone(), to);
+    mount.spawn(async move { _ = work.await.unwrap_err() });
+    mount.pass(2000).unwrap();
+    set(&rig, Presence::Down);
+    mount.join().unwrap();
+    let refusal = mount.finish(mount.volume.plan_reshape(to)).unwrap_err();
+    assert!(refusal.to_string().contains("fewer domains"), "{refusal}");
+
+    set(&rig, Presence::Up);
+    finish(&mut rig, &mount, to);
+    (0..3).for_each(|disk| rig.world.lock().set_presence(disk, Presence::Down));
+    rig.assert_current(&mount);
+}
+
+#[test]
+fn the_plan_counts_the_backends_that_the_journal_needs() {
+    let mut rig = Rig::new(0, shape(6, 3, Base), 9, Sabotage::None);
+    let mount = rig.mount();
+    let plan = mount.finish(mount.volume.plan_reshape(shape(2, 2, Base))).unwrap();
+    assert_eq!((plan.before.backends_to_write, plan.after.backends_to_write), (7, 8));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use mendfs_stripe::{Geometry, Scheme};
+use mendfs_stripe::{Geometry, Scheme, Usage};
 
 use super::{Collector, Memory};
 use crate::jobs::size;
@@ -24,7 +24,7 @@ struct Weights {
 impl Collector {
     /// What a reshape would do. It fails if that cannot be done, and changes nothing.
     pub(crate) async fn plan_reshape(&self, target: Geometry) -> Result<ReshapePlan> {
-        let (now, limits) = (self.pool.scheme(), self.log.limits());
+        let now = self.pool.scheme();
         let during = now.towards(target);
         if during.is_mixed() {
             self.pool.probe_all().await;
@@ -55,14 +55,14 @@ impl Collector {
         let before = ReshapeSide {
             geometry: Vec::from_iter(now.all().map(|it| it.to_string())).join(" and "),
             may_fail: status.may_fail,
-            write_quorum: status.write_quorum,
+            backends_to_write: status.backends_to_write,
             stored_bytes: usage.values().sum(),
             free_bytes: status.space.free_bytes,
         };
         let after = ReshapeSide {
             geometry: target.to_string(),
             may_fail: target.parity().min(self.pool.online().len().saturating_sub(target.data())),
-            write_quorum: limits.write_quorum(target),
+            backends_to_write: self.log.backends_to_write(&target.into()),
             stored_bytes: data_bytes / target.data() as u64 * target.shards() as u64,
             free_bytes: total_bytes.saturating_sub(data_bytes),
         };
@@ -70,7 +70,7 @@ impl Collector {
         Ok(ReshapePlan { before, after, move_bytes, is_needed })
     }
 
-    /// Every new stripe must get all its shards, or converting would cost redundancy.
+    /// Every new stripe must get all its shards, well spread, or converting would cost redundancy.
     pub(super) fn require_backends(&self, scheme: &Scheme) -> Result<()> {
         let (target, mut members) = (scheme.geometry(), self.pool.members());
         members.retain(|member| !member.draining);
@@ -85,6 +85,15 @@ impl Collector {
         members.retain(|member| online.iter().any(|backend| backend.id() == member.id));
         if members.len() < target.shards() {
             return Err(self.pool.too_few(members.len(), target.shards()).into());
+        }
+        if !self.pool.placement(&Usage::new()).shaped(target).spreads_fully() {
+            let mut seats = self.pool.seats();
+            seats.retain(|seat| seat.member.is_some() && seat.problem.is_some());
+            return Err(Error::Unavailable(format!(
+                "without {}, new stripes could lose fewer domains; bring the backends back or \
+                 replace them",
+                Vec::from_iter(seats.into_iter().map(|seat| seat.name)).join(", ")
+            )));
         }
         self.log.require_quorum_of(scheme)?;
         Ok(self.pool.require_one_history()?)
