@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 
 use super::plan::Move;
 use super::{Goal, Mover};
+use crate::jobs::repair::Bill;
 use crate::jobs::runner::{Caller, Gauge, Turn};
 use crate::log::{Cut, Need};
 use crate::{Error, Result};
@@ -195,8 +196,9 @@ impl Mover {
         let target = self.pool.backend(it.to).filter(|b| b.is_online()).ok_or_else(offline)?;
         let _room =
             self.pool.promise(it.to, it.bytes).filter(|_| has_room).ok_or(Error::NoSpace)?;
-        let Some(bytes) = self.obtain(stripe, it.shard).await? else { return Ok(false) };
-        match self.repairer.store(stripe, it.shard, bytes, &target).await {
+        let bill = &self.repairer.bill();
+        let Some(bytes) = self.obtain(stripe, it.shard, bill).await? else { return Ok(false) };
+        match self.repairer.store(stripe, it.shard, bytes, &target, bill).await {
             Ok(()) => {
                 self.note_proven(&target, it);
                 Ok(true)
@@ -207,17 +209,22 @@ impl Mover {
     }
 
     /// Reads a shard, or else rebuilds it. `None`: it is missing, and cannot be rebuilt now.
-    async fn obtain(&self, stripe: &Stripe, shard: usize) -> Result<Option<Bytes>> {
+    async fn obtain(
+        &self,
+        stripe: &Stripe,
+        shard: usize,
+        bill: &Bill<'_>,
+    ) -> Result<Option<Bytes>> {
         let (slot, one) = (stripe.slots[shard], ShardSet::EMPTY.with(shard));
         let holders = self.pool.holders(slot);
         if holders.any_is_readable() {
             let read = self.pool.read_shard(stripe, shard);
             if let Ok(bytes) = self.runner.paced(stripe.shard_bytes(), read).await {
-                self.repairer.count_copy(stripe);
+                bill.copied(stripe);
                 return Ok(Some(bytes));
             }
         }
-        if let Ok(mut shards) = self.repairer.rebuild(stripe, one).await {
+        if let Ok(mut shards) = self.repairer.rebuild(stripe, one, bill).await {
             return Ok(shards.pop().map(|(_, bytes)| bytes));
         }
         // Even a damaged shard may have blocks that no other can stand in for.

@@ -3,6 +3,7 @@
 //! A repair writes the very bytes that were lost to where they belong, so it needs no commit, and
 //! one that is interrupted or repeated does no harm.
 
+mod bill;
 mod rescue;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,9 +14,10 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use mendfs_meta::Depth;
-use mendfs_stripe::{Backend, Cost, Flaw, Pool, Salvage, ShardSet, Slot, Stripe, StripeId};
+use mendfs_stripe::{Backend, Flaw, Pool, Salvage, ShardSet, Slot, Stripe, StripeId};
 use parking_lot::Mutex;
 
+pub(super) use self::bill::Bill;
 use super::runner::{Runner, Turn};
 use crate::health::{HealthRecord, Unchecked};
 use crate::log::{Log, When};
@@ -56,6 +58,10 @@ impl Repairer {
     /// Since the volume was opened.
     pub(crate) fn totals(&self) -> RepairTotals {
         *self.totals.lock()
+    }
+
+    pub(super) fn bill(&self) -> Bill<'_> {
+        Bill::new(&self.totals)
     }
 
     /// What has been repaired since the totals were `before`, and how the volume is now.
@@ -178,11 +184,12 @@ impl Repairer {
     /// Returns false if it failed for a reason that may pass.
     async fn repair(&self, id: StripeId) -> Result<bool> {
         let Some(stripe) = self.health.live_stripe(id)? else { return Ok(true) };
+        let bill = &self.bill();
         // Each round may find a helper that is damaged too.
         for _ in 0..=stripe.geometry.parity() {
             self.health.recheck(&stripe).await;
             if !self.health.beyond_reach(&stripe).is_empty() {
-                return match self.rescue(&stripe).await {
+                return match self.rescue(&stripe, bill).await {
                     Err(error @ (Error::Closed | Error::Failed(_))) => Err(error),
                     Err(Error::NoSpace) | Ok(()) => Ok(true),
                     Err(_) => Ok(false),
@@ -195,9 +202,9 @@ impl Repairer {
             let promise =
                 |shard: usize| self.pool.promise(stripe.slots[shard], stripe.shard_bytes());
             let _room: Vec<_> = wanted.iter().map(promise).collect();
-            let rebuilt = self.rebuild(&stripe, wanted).await.into_iter().flatten();
+            let rebuilt = self.rebuild(&stripe, wanted, bill).await.into_iter().flatten();
             let restore = |(shard, bytes)| {
-                self.restore(&stripe, shard, bytes, before.withheld().contains(shard))
+                self.restore(&stripe, shard, bytes, before.withheld().contains(shard), bill)
             };
             join_all(rebuilt.map(restore)).await;
             let is_known = |(shard, flaw)| before.get(shard) == Some(flaw);
@@ -209,10 +216,17 @@ impl Repairer {
     }
 
     /// Puts a rebuilt shard where it belongs. One that `was_withheld` counts once it reads back.
-    async fn restore(&self, stripe: &Stripe, shard: usize, bytes: Bytes, was_withheld: bool) {
+    async fn restore(
+        &self,
+        stripe: &Stripe,
+        shard: usize,
+        bytes: Bytes,
+        was_withheld: bool,
+        bill: &Bill<'_>,
+    ) {
         let (one, slot) = (ShardSet::EMPTY.with(shard), stripe.slots[shard]);
         let Some(backend) = self.pool.backend(slot) else { return };
-        let stored = self.store(stripe, shard, bytes, &backend).await;
+        let stored = self.store(stripe, shard, bytes, &backend, bill).await;
         if stored.is_ok() && !was_withheld {
             self.health.note_whole(stripe, one);
         } else if stored.is_ok() {
@@ -229,6 +243,7 @@ impl Repairer {
         &self,
         stripe: &Stripe,
         wanted: ShardSet,
+        bill: &Bill<'_>,
     ) -> Result<Vec<(usize, Bytes)>> {
         let (damaged, full_decode) = (self.health.flaws(stripe).shards(), self.full_decode);
         let unusable = damaged | self.health.away(&stripe.slots);
@@ -236,46 +251,30 @@ impl Repairer {
         let rebuild = self.pool.rebuild(stripe, wanted, damaged, full_decode);
         let rebuilt = self.runner.paced(expected_bytes, rebuild).await;
         self.health.note_flaws(stripe, &rebuilt.flaws);
-        self.count_reads(rebuilt.cost);
+        bill.read(rebuilt.cost);
         let partly_good = self.health.flaws(stripe).such_as(|flaw| *flaw != Flaw::Missing);
         // A helper may have lied. Reading the shards whole shows which.
         let is_wrong = matches!(rebuilt.shards, Err(mendfs_stripe::Error::Inconsistent(_)));
         let shards = match rebuilt.shards {
             Err(_) if is_wrong || !partly_good.is_empty() => {
-                self.salvage(stripe).await?.rebuild(wanted)
+                self.salvage(stripe, bill).await?.rebuild(wanted)
             }
             shards => shards,
         };
         match &shards {
-            Ok(_) => {
-                let whole_bytes = stripe.geometry.data() as u64 * stripe.shard_bytes();
-                self.totals.lock().full_decode_bytes += whole_bytes;
-            }
+            Ok(_) => bill.rebuilt(stripe),
             Err(error) => tracing::warn!(stripe = %stripe.id, %error, "cannot rebuild"),
         }
         Ok(shards?)
     }
 
     /// Reads every block of a stripe within the rate limit, and accounts for it.
-    async fn salvage(&self, stripe: &Stripe) -> Result<Salvage> {
+    async fn salvage(&self, stripe: &Stripe, bill: &Bill<'_>) -> Result<Salvage> {
         let bytes = stripe.slots.len() as u64 * stripe.shard_bytes();
         let salvage = self.runner.paced(bytes, self.pool.salvage(stripe)).await?;
         self.health.note_salvage(stripe, &salvage);
-        self.count_reads(salvage.cost());
+        bill.read(salvage.cost());
         Ok(salvage)
-    }
-
-    /// Accounts for a shard that was read whole, to be copied. Any other code would do the same.
-    pub(super) fn count_copy(&self, stripe: &Stripe) {
-        let bytes = stripe.shard_bytes();
-        self.count_reads(Cost { bytes, requests: 1 });
-        self.totals.lock().full_decode_bytes += bytes;
-    }
-
-    fn count_reads(&self, cost: Cost) {
-        let mut totals = self.totals.lock();
-        totals.read_bytes += cost.bytes;
-        totals.read_requests += cost.requests;
     }
 
     /// Puts one whole, checked shard.
@@ -285,14 +284,13 @@ impl Repairer {
         shard: usize,
         bytes: Bytes,
         backend: &Backend,
+        bill: &Bill<'_>,
     ) -> Result<(), mendfs_stripe::Fault> {
         let len = bytes.len() as u64;
         backend.put(stripe.key(shard), bytes).await?;
         backend.measure().await;
         tracing::debug!(stripe = %stripe.id, shard, backend = backend.name(), "shard restored");
-        let mut totals = self.totals.lock();
-        totals.repaired_shards += 1;
-        totals.repaired_bytes += len;
+        bill.stored(len);
         Ok(())
     }
 }

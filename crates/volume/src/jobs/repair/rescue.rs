@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use mendfs_stripe::{ShardSet, Stripe};
 
-use super::Repairer;
+use super::{Bill, Repairer};
 use crate::Result;
 use crate::log::{Cut, Need};
 use crate::tree::View;
@@ -19,7 +19,7 @@ fn overlap(range: &Range<usize>, lost: &[Range<usize>]) -> usize {
 }
 
 impl Repairer {
-    pub(super) async fn rescue(&self, stripe: &Stripe) -> Result<()> {
+    pub(super) async fn rescue(&self, stripe: &Stripe, bill: &Bill<'_>) -> Result<()> {
         // A backend that returns may bring all back, and a stripe written without it is narrower.
         let all_online = self.pool.online().len() == self.pool.members().len();
         tracing::error!(stripe = %stripe.id, "too little can be read; `mendfs status` names the files");
@@ -29,7 +29,7 @@ impl Repairer {
         if !all_online || readable == 0 || !self.health.flaws(stripe).withheld().is_empty() {
             return Ok(());
         }
-        let salvage = self.salvage(stripe).await?;
+        let salvage = self.salvage(stripe, bill).await?;
         let flaws = salvage.flaws();
         if !(salvage.away() | flaws.withheld()).is_empty() {
             return Ok(());

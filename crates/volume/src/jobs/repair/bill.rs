@@ -1,0 +1,53 @@
+//! What one repair or move has read and written.
+//!
+//! It joins the totals all at once. So a report that begins in the middle of a repair has its reads
+//! as well as its shard.
+
+use mendfs_stripe::{Cost, Stripe};
+use parking_lot::Mutex;
+
+use crate::RepairTotals;
+
+pub(in crate::jobs) struct Bill<'a> {
+    totals: &'a Mutex<RepairTotals>,
+    own: Mutex<RepairTotals>,
+}
+
+impl<'a> Bill<'a> {
+    pub(super) fn new(totals: &'a Mutex<RepairTotals>) -> Self {
+        Self { totals, own: Mutex::default() }
+    }
+
+    /// A shard that was read whole, to be copied. Any other code would do the same.
+    pub(in crate::jobs) fn copied(&self, stripe: &Stripe) {
+        self.read(Cost { bytes: stripe.shard_bytes(), requests: 1 });
+        self.own.lock().full_decode_bytes += stripe.shard_bytes();
+    }
+
+    pub(super) fn read(&self, cost: Cost) {
+        let mut own = self.own.lock();
+        own.read_bytes += cost.bytes;
+        own.read_requests += cost.requests;
+    }
+
+    pub(super) fn rebuilt(&self, stripe: &Stripe) {
+        self.own.lock().full_decode_bytes += stripe.geometry.data() as u64 * stripe.shard_bytes();
+    }
+
+    pub(super) fn stored(&self, shard_bytes: u64) {
+        let mut own = self.own.lock();
+        own.repaired_shards += 1;
+        own.repaired_bytes += shard_bytes;
+    }
+}
+
+impl Drop for Bill<'_> {
+    fn drop(&mut self) {
+        let (own, mut totals) = (self.own.get_mut(), self.totals.lock());
+        totals.repaired_shards += own.repaired_shards;
+        totals.repaired_bytes += own.repaired_bytes;
+        totals.read_bytes += own.read_bytes;
+        totals.read_requests += own.read_requests;
+        totals.full_decode_bytes += own.full_decode_bytes;
+    }
+}
