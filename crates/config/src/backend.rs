@@ -187,10 +187,12 @@ pub(crate) fn parse_name(name: &str) -> Result<String, String> {
 }
 
 fn parse_domain(domain: &str) -> Result<String, String> {
-    if domain.trim().is_empty() {
-        return Ok(String::new());
+    // Spaces that look alike must not make two domains of one.
+    let domain = domain.split_whitespace().collect::<Vec<_>>().join(" ");
+    if domain.is_empty() {
+        return Ok(domain);
     }
-    parse_name(domain)
+    parse_name(&domain)
         .map_err(|_| format!("a domain's name is at most {MAX_NAME_CHARS} printable characters"))
 }
 

@@ -309,3 +309,15 @@ fn unnamed_backends_are_called_after_what_sets_them_apart() {
     assert_eq!(names("/x/red red=/x/blue"), "disk1 red");
     assert_eq!(names("/a/b /b/a /x/disk1"), "disk2 disk3 disk1");
 }
+
+#[test]
+fn a_domain_is_read_as_it_looks() {
+    let domain = |value: &str| {
+        let config = load(format!("{FOLDER}domain = {value}\n"))?;
+        Ok::<_, String>(config.backends[0].domain().map(str::to_owned))
+    };
+    assert_eq!(domain("' usb\u{a0} box'"), Ok(Some("usb box".into())));
+    assert_eq!(domain("7"), Ok(Some("7".into())));
+    assert_eq!(domain("''"), Ok(Some(String::new())));
+    assert!(domain("['a', 'b']").unwrap_err().contains("line 4: domain"));
+}

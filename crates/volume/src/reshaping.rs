@@ -23,6 +23,7 @@ pub struct ReshapeSide {
     /// As in `6+3 layered`. Several are joined with `and`.
     pub geometry: String,
     pub may_fail: usize,
+    pub domains_may_fail: usize,
     pub backends_to_write: usize,
     /// Of shards, on all backends together.
     pub stored_bytes: u64,

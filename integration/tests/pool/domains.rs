@@ -3,18 +3,21 @@
 use std::fs;
 
 use mendfs_integration::TestVolume;
+use mendfs_integration::data::{self, MIB};
 
 use crate::{assert_intact, assert_survives, config_text, filled, new_folder};
+
+fn in_three_shelves(config: String) -> String {
+    (0..9).fold(config, |text, index| {
+        let name = format!("name = \"b{index}\"\n");
+        text.replace(&name, &format!("{name}domain = \"shelf{}\"\n", index / 3))
+    })
+}
 
 #[test]
 fn domains_written_into_the_config_of_a_mount_are_respected_after_a_rebalance() {
     let mut volume = filled(TestVolume::builder(4, 2).pool(9));
-    volume.edit_config(|text| {
-        (0..9).fold(text, |text, index| {
-            let name = format!("name = \"b{index}\"\n");
-            text.replace(&name, &format!("{name}domain = \"shelf{}\"\n", index / 3))
-        })
-    });
+    volume.edit_config(in_three_shelves);
     volume.run(&["doctor"]).says("`mendfs rebalance` applies that");
     volume.run(&["rebalance"]).success();
     let status = volume.status();
@@ -58,4 +61,26 @@ fn init_and_doctor_warn_until_a_domain_may_be_lost() {
     assert!(config_text(&volume).contains("domain = \"nas\""));
     volume.run(&["doctor"]).says("ok       domains: any 1 domain may be lost");
     volume.run(&["remove", "b2"]).success().says("no domain may be lost");
+}
+
+#[test]
+fn the_replacements_of_a_large_domain_join_together() {
+    let mut volume = TestVolume::builder(2, 1).pool(9).configure();
+    volume.edit_config(in_three_shelves);
+    volume.run(&["init"]).success();
+    volume.mount();
+    data::write_file(&volume.path("file"), 1, 3 * MIB);
+    volume.umount();
+    volume.backends[..3].iter().for_each(|disk| disk.take_away());
+
+    let urls = [0, 1, 2].map(|index| new_folder(&mut volume, index));
+    volume.run(&["replace", "b0", &urls[0]]).exits(1).says("replace 1 more");
+    volume.run(&["replace", "b1", &urls[1]]).success();
+    volume.run(&["replace", "b2", &urls[2]]).success();
+    volume.mount();
+    data::assert_file(&volume.path("file"), 1, 3 * MIB);
+    assert_eq!(
+        (volume.health(), &volume.status()["domains_may_fail"]),
+        ("healthy".into(), &1.into())
+    );
 }

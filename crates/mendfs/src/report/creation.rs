@@ -3,6 +3,7 @@
 use mendfs_code::Code;
 use mendfs_volume::{Geometry, Kind, Status};
 
+use super::domains;
 use super::table::Table;
 use super::words::bytes;
 
@@ -30,16 +31,16 @@ pub fn creation(chosen: Geometry, names: &[&str], status: Option<&Status>) -> Ve
         ),
         format!("Any {} may be lost, and every file survives.", chosen.parity()),
     ];
-    if let Some(status) = status.filter(|status| super::domains::are_named(status)) {
-        lines.push(format!("Domains: {}.", super::domains::summary(status)));
-    }
+    let domains = status.filter(|status| domains::are_named(status)).map(domains::summary);
+    lines.extend(domains.iter().map(|summary| format!("Domains: {summary}.")));
     let row = |other: Geometry| {
         let (data, parity) = (other.data(), other.parity());
         vec![format!("--data {data} --parity {parity}"), usable(other), parity.to_string()]
     };
     let sizes = free.clone().unwrap_or_else(|| vec![1; names.len()]);
     let rows: Vec<_> = alternatives(chosen, &sizes).map(row).collect();
-    if !rows.is_empty() {
+    // These figures take no account of domains.
+    if !rows.is_empty() && domains.is_none() {
         lines.push("\nOther choices for these backends:".to_owned());
         let headings = &["Flags", "Usable", "Losses survived"];
         lines.extend(Table { headings, figures: 1..3, rows }.lines());

@@ -30,6 +30,10 @@ pub fn reshape_plan(plan: &ReshapePlan) -> Vec<String> {
         let needed = count(plan.after.backends_to_write as u64, "backend");
         lines.push(format!("From now on, writing needs {needed} online."));
     }
+    let (before, after) = (plan.before.domains_may_fail, plan.after.domains_may_fail);
+    if before < plan.before.may_fail || after < plan.after.may_fail {
+        lines.push(format!("Domains that may fail: {before} before, {after} after."));
+    }
     lines
 }
 

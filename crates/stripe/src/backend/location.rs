@@ -193,8 +193,14 @@ impl Head {
                 Reason::Foreign.because(format!("it belongs to another volume, {owner}"))
             }
             [] => Reason::Unlabelled.because("it has no label; is the disk mounted?"),
-            _ => Reason::Foreign
-                .because("it has several labels; delete those that were copied into head/"),
+            _ => {
+                let name = |(volume, id): &(_, _)| Key::Label(*volume, *id).to_string();
+                let names = self.labels.iter().map(name).collect::<Vec<_>>().join(", ");
+                Reason::Foreign.because(format!(
+                    "it has several labels: {names}; keep the newest that begins with {volume}, \
+                     and move the others out of head/"
+                ))
+            }
         })
     }
 }

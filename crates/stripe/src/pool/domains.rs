@@ -95,9 +95,11 @@ impl Pool {
 
     /// As if the location of this name had been given the domain from the start.
     pub fn set_domain(&self, name: &str, domain: &str) {
-        let sites = &mut self.roster.write().sites;
-        for site in sites.iter_mut().filter(|site| site.location.name() == name) {
+        let mut roster = self.roster.write();
+        for site in roster.sites.iter_mut().filter(|site| site.location.name() == name) {
             site.location = site.location.clone().with_domain(domain);
         }
+        // The member keeps it even if its location is then replaced.
+        roster.members = roster.members.iter().map(|member| roster.current(member)).collect();
     }
 }

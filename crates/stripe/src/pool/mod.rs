@@ -256,7 +256,10 @@ impl Pool {
             let successor = sources.iter().find(is_here);
             let problem = match &site.found {
                 Ok(_) if member.is_none() && successor.is_none() && !roster.members.is_empty() => {
-                    let why = "it was replaced or removed, and is no longer a member";
+                    let why = match absent.iter().any(|it| it.name == site.location.name()) {
+                        true => "it has yet to join, or is no longer a member",
+                        false => "it was replaced or removed, and is no longer a member",
+                    };
                     Some(Reason::Foreign.because(why))
                 }
                 Ok(backend) => backend.outage(),

@@ -131,16 +131,16 @@ impl Log {
         self.pool.set_members(members);
     }
 
-    /// Puts a member in its slot, durably. A follower claims the volume to do so.
-    pub(crate) async fn install(self: &Arc<Self>, member: Member) -> Result<()> {
+    /// Puts members in their slots with one record. A follower claims the volume to do so.
+    pub(crate) async fn install(self: &Arc<Self>, members: &[Member]) -> Result<()> {
         let mut hold = self.journal.lock().await;
         if !matches!(*hold, Hold::Writing(_)) {
             let history = self.catch_up(&mut hold, None).await?;
             let least = self.pool.journal_quorum(self.pool.least_write_quorum());
-            let newcomer = self.pool.require_online(least).is_err().then_some(&member);
-            self.become_writer(&mut hold, &history, newcomer).await?;
+            let newcomers = if self.pool.require_online(least).is_err() { members } else { &[] };
+            self.become_writer(&mut hold, &history, newcomers).await?;
         }
-        self.seat(member);
+        members.iter().for_each(|member| self.seat(member.clone()));
         self.mark(hold.journal()?, false).await?;
         self.leftovers.want_sweep();
         self.leftovers.want_trim();

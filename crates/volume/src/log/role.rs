@@ -198,7 +198,7 @@ impl Log {
     async fn try_to_write(self: &Arc<Self>, hold: &mut Hold, history: &History) -> Result<()> {
         let result = async {
             self.require_quorum()?;
-            self.become_writer(hold, history, None).await
+            self.become_writer(hold, history, &[]).await
         };
         let result = result.await;
         if let Err(error) = &result {
@@ -227,17 +227,17 @@ impl Log {
         Ok(())
     }
 
-    /// Claims the volume. A `newcomer` takes its slot with the epoch's first record, and counts
+    /// Claims the volume. `newcomers` take their slots with the epoch's first record, and count
     /// towards that record's quorum: this is how `replace` works with r backends gone.
     pub(super) async fn become_writer(
         self: &Arc<Self>,
         hold: &mut Hold,
         history: &History,
-        newcomer: Option<&Member>,
+        newcomers: &[Member],
     ) -> Result<()> {
         let state_dir = self.state_dir()?;
         let prepare = |history: &History| {
-            newcomer.inspect(|member| self.seat((*member).clone()));
+            newcomers.iter().for_each(|member| self.seat(member.clone()));
             if self.options.force { Ok(()) } else { history.header.require_free(&state_dir) }
         };
         prepare(history)?;

@@ -7,8 +7,9 @@ use mendfs_stripe::format::Key;
 use mendfs_volume::{Access, FileKind, Geometry, Ino, Kind, ShardInfo};
 
 use crate::ops::{Noise, Op, one_in};
+use crate::process::Stopped;
 use crate::rig::{Mount, Rig};
-use crate::world::{Presence, Sabotage, Tally};
+use crate::world::{Disk, Presence, Sabotage, Tally};
 use crate::{note, seeds};
 
 /// k, r, and the domain of each disk.
@@ -37,6 +38,65 @@ fn the_loss_of_a_domain_is_as_status_said() {
     seeds::run("loss_of_a_domain", (9, 1000), &events, run);
 }
 
+#[test]
+fn a_domain_that_is_too_large_for_the_quorum_is_replaced() {
+    let events = ["replacements that waited", "crashes in a replacement"];
+    seeds::run("too_large_for_the_quorum", (9, 1000), &events, replace_a_domain);
+}
+
+fn replace_a_domain(seed: u64) -> Tally {
+    let pools = [(2, 1, "aaabbbccc"), (2, 2, "aaaabbbb"), (4, 2, "aaaaaabbbccc")];
+    let (mut rack, mut mount) = Rack::new(seed, pools[seed as usize % pools.len()]);
+    rack.name_domains(&mount);
+    rack.write(&mount);
+    let lost: Vec<_> = (0..rack.domains.len()).filter(|disk| rack.domains[*disk] == 'a').collect();
+    rack.set(&lost, Presence::Dead);
+    if rack.rig.rng.bool() {
+        drop(mount);
+        rack.rig.change_host();
+        rack.rig.options.force = true;
+        mount = rack.rig.open(Access::Write).unwrap();
+    }
+    for &at in &lost {
+        let (name, disk) = (rack.rig.backends[at].0.clone(), rack.domains.len());
+        rack.rig.world.lock().disks.push(Disk::default());
+        rack.domains.push('a');
+        loop {
+            let location = rack.rig.location(&mount, &name, disk, true);
+            mount.fuse.set(rack.rig.rng.bool().then(|| rack.rig.rng.u32(1..300)));
+            let record = |_: Option<&str>| {
+                rack.rig.backends[at].1 = disk;
+                Ok(())
+            };
+            match mount.run(mount.volume.replace_recorded(location, record)) {
+                Ok(Ok(())) => break,
+                Ok(Err(error)) => {
+                    assert!(error.to_string().contains("they all join together"), "{error}");
+                    break rack.rig.count("replacements that waited");
+                }
+                Err(Stopped) => rack.rig.count("crashes in a replacement"),
+            }
+            drop(mount);
+            rack.rig.world.lock().calm();
+            rack.set(&lost, Presence::Dead);
+            mount = rack.rig.open(Access::Write).unwrap();
+            rack.rig.assert_current(&mount);
+        }
+    }
+    mount.finish(mount.volume.rebuild()).unwrap();
+    rack.write(&mount);
+    rack.assert_even(&mount);
+    assert_eq!(mount.volume.status().domains_may_fail, 1);
+
+    // The old disks turn up, and cannot take the volume back.
+    drop(mount);
+    rack.set(&lost, Presence::Up);
+    rack.rig.former = lost.iter().map(|disk| (format!("old{disk}"), *disk)).collect();
+    let mount = rack.rig.mount();
+    rack.rig.assert_current(&mount);
+    rack.rig.world.lock().tally.clone()
+}
+
 struct Rack {
     rig: Rig,
     domains: Vec<char>,
@@ -45,16 +105,11 @@ struct Rack {
 
 fn run(seed: u64) -> Tally {
     let (k, r, domains) = POOLS[seed as usize % POOLS.len()];
-    let geometry = Geometry::new(k, r, Kind::Base).unwrap();
-    let rig = Rig::make(seed, geometry, domains.len(), Sabotage::None, seed & 4 != 0);
-    let mut rack = Rack { rig, domains: domains.chars().collect(), files: 0 };
-    let mut mount = rack.rig.mount();
+    let (mut rack, mut mount) = Rack::new(seed, (k, r, domains));
 
     // The domains are named only once there is data. No later open is told of them.
     rack.write(&mount);
-    for (name, disk) in &rack.rig.backends {
-        mount.volume.set_domain(name, &rack.domains[*disk].to_string());
-    }
+    rack.name_domains(&mount);
     rack.write(&mount);
     rack.check(&mount);
 
@@ -99,6 +154,19 @@ fn run(seed: u64) -> Tally {
 }
 
 impl Rack {
+    fn new(seed: u64, (k, r, domains): (usize, usize, &str)) -> (Self, Mount) {
+        let geometry = Geometry::new(k, r, Kind::Base).unwrap();
+        let mut rig = Rig::make(seed, geometry, domains.len(), Sabotage::None, seed & 4 != 0);
+        let mount = rig.mount();
+        (Self { rig, domains: domains.chars().collect(), files: 0 }, mount)
+    }
+
+    fn name_domains(&self, mount: &Mount) {
+        for (name, disk) in &self.rig.backends {
+            mount.volume.set_domain(name, &self.domains[*disk].to_string());
+        }
+    }
+
     fn write(&mut self, mount: &Mount) {
         let rig = &mut self.rig;
         self.files += 1;

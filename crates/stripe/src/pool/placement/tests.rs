@@ -58,7 +58,7 @@ fn stripes_are_spread_evenly_until_the_pool_has_taken_what_it_promised() {
 
 #[test]
 fn room_ends_where_the_loss_of_a_domain_would_cost_data() {
-    let gib = |members: &[(char, u64)]| (pool(4, 2, members).data_bytes() as f64 / 2f64.powi(30));
+    let gib = |members: &[(char, u64)]| pool(4, 2, members).data_bytes() as f64 / 2f64.powi(30);
     // The small domains take two shards of each stripe, and so bound the pool.
     assert!((gib(&alike("aaaaaabbcc")) - 4.0).abs() < 0.05);
     // Two domains protect nothing, so there is no reason to stop.

@@ -55,6 +55,7 @@ impl Collector {
         let before = ReshapeSide {
             geometry: Vec::from_iter(now.all().map(|it| it.to_string())).join(" and "),
             may_fail: status.may_fail,
+            domains_may_fail: status.domains_may_fail,
             backends_to_write: status.backends_to_write,
             stored_bytes: usage.values().sum(),
             free_bytes: status.space.free_bytes,
@@ -62,6 +63,7 @@ impl Collector {
         let after = ReshapeSide {
             geometry: target.to_string(),
             may_fail: target.parity().min(self.pool.online().len().saturating_sub(target.data())),
+            domains_may_fail: self.pool.placement(&usage).shaped(target).domains_to_spare(),
             backends_to_write: self.log.backends_to_write(&target.into()),
             stored_bytes: data_bytes / target.data() as u64 * target.shards() as u64,
             free_bytes: total_bytes.saturating_sub(data_bytes),

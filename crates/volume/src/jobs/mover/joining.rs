@@ -16,6 +16,16 @@ const MOST_STEM_CHARS: usize = 56;
 /// Writes down where the new backend is, and the name that the old one stays under, if it does.
 type Record<'a> = &'a mut (dyn FnMut(Option<&str>) -> Result<()> + Send);
 
+/// What a replacement needs beside itself for the record that seats it.
+struct Company {
+    /// Replacements of other members, which join with it.
+    waiting: Vec<Member>,
+    /// How many more it takes.
+    lacking: usize,
+    /// The old backend has to be given the record too.
+    must_tell: bool,
+}
+
 impl Mover {
     /// Puts an empty backend in the slot of the one with its name, which stays as a source if it
     /// can be read.
@@ -37,9 +47,9 @@ impl Mover {
             // An earlier attempt got this far, or the backend has merely moved, or it has diverged.
             record(None)?;
             self.pool.relocate(location).await;
-            self.admit(old.clone()).await?;
+            self.admit(vec![old.clone()]).await?;
         } else {
-            let must_tell = self.require_quorum_without(old)?;
+            let Company { mut waiting, lacking, must_tell } = self.company(old, &seats)?;
             self.require_room(&location, old).await?;
             self.log.require_claimable().await?;
             let mut sources = old.sources.clone();
@@ -50,10 +60,15 @@ impl Mover {
             }
             let renamed = sources.last().filter(|source| source.id == old.id && seat.name == name);
             let new = self.enlist(location, renamed.map(|source| &*source.name), record).await?;
+            if lacking > 0 {
+                return Err(Error::Unavailable(format!(
+                    "the new {name} is ready, but too few backends are left for it to join alone; \
+                     replace {lacking} more of those that are gone, and they all join together"
+                )));
+            }
             let former = self.pool.backend(old.slot).filter(|_| must_tell);
-            let member =
-                Member { domain: old.domain.clone(), ..Member::new(old.slot, new.id(), name) };
-            self.admit(Member { sources, filling: old.filling, ..member }).await?;
+            waiting.push(Member { id: new.id(), name, sources, draining: false, ..old.clone() });
+            self.admit(waiting).await?;
             if let Some(former) = former {
                 self.log.tell(former).await?;
             }
@@ -107,7 +122,7 @@ impl Mover {
                 Member::new(Slot(slot), self.enlist(location, None, record).await?.id(), name)
             }
         };
-        self.admit(member.clone()).await?;
+        self.admit(vec![member.clone()]).await?;
         let filling = member.filling || self.placement()?.needs_rebalance();
         if filling != member.filling {
             self.install(Member { filling, ..member }).await?;
@@ -115,10 +130,12 @@ impl Mover {
         Ok(filling)
     }
 
-    /// The newcomer counts towards the quorum of the record that seats it. The members that miss
-    /// that record must be too few to go on without it, and this returns whether the old backend
-    /// has to be given it for that.
-    fn require_quorum_without(&self, old: &Member) -> Result<bool> {
+    /// Newcomers count towards the quorum of the record that seats them. The members that miss that
+    /// record must be too few to go on without it.
+    ///
+    /// The loss of a large domain leaves the pool short by more than one. Its replacements then wait
+    /// for each other, but only beside half of the members, so that no splinter can go its own way.
+    fn company(&self, old: &Member, seats: &[Seat]) -> Result<Company> {
         let (members, k) = (self.pool.members(), self.pool.read_quorum());
         let is_readable = |m: &&Member| self.pool.backend(m.slot).is_some_and(|b| b.is_readable());
         let readable = members.iter().filter(is_readable).count();
@@ -129,10 +146,23 @@ impl Mover {
         let others = online.iter().filter(|backend| backend.id() != old.id).count();
         let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
         let knowing = (members.len() + 1).saturating_sub(quorum);
-        if others + 1 < quorum || online.len() < knowing {
+        let short = quorum.saturating_sub(others + 1);
+        let may_wait = old.domain.is_some() && !is_readable(&old) && others * 2 >= members.len();
+        if short > 0 && !may_wait || online.len() < knowing {
             return Err(self.pool.too_few(others, knowing.max(quorum - 1)).into());
         }
-        Ok(others < knowing)
+        let waits = |seat: &Seat| {
+            let (gone, new) = (seat.member.as_ref()?, seat.backend.as_ref()?);
+            let is_new = new.id() != gone.id && seat.name == gone.name && new.is_online();
+            (short > 0 && is_new && gone.id != old.id).then(|| Member {
+                id: new.id(),
+                draining: false,
+                ..gone.clone()
+            })
+        };
+        let waiting: Vec<_> = seats.iter().filter_map(waits).collect();
+        let lacking = short.saturating_sub(waiting.len());
+        Ok(Company { waiting, lacking, must_tell: others < knowing })
     }
 
     async fn require_room(&self, location: &Location, old: &Member) -> Result<()> {
@@ -173,10 +203,12 @@ impl Mover {
         Ok(backend)
     }
 
-    /// Installs a backend that may hold what another history has left, and gives it the metadata.
-    async fn admit(&self, member: Member) -> Result<()> {
-        self.log.purge(member.id).await?;
-        self.install(member).await?;
+    /// Installs backends that may hold what another history has left, and gives them the metadata.
+    async fn admit(&self, members: Vec<Member>) -> Result<()> {
+        for member in &members {
+            self.log.purge(member.id).await?;
+        }
+        self.install_all(&members).await?;
         self.repairer.mend_metadata(Depth::Presence).await.map(drop)
     }
 }

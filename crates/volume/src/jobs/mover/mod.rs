@@ -158,8 +158,12 @@ impl Mover {
     /// Puts a member in its slot durably. If the caller then fails or is dropped, the background
     /// goes on with what the member's marks ask for.
     async fn install(&self, member: Member) -> Result<()> {
-        let installed = self.log.install(member.clone()).await;
-        for goal in Goal::ALL.into_iter().filter(|goal| goal.is_set_by(&member)) {
+        self.install_all(&[member]).await
+    }
+
+    async fn install_all(&self, members: &[Member]) -> Result<()> {
+        let installed = self.log.install(members).await;
+        for goal in Goal::ALL.into_iter().filter(|goal| members.iter().any(|m| goal.is_set_by(m))) {
             self.pursuits[goal as usize].1.notify_one();
         }
         installed
