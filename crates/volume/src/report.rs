@@ -172,6 +172,10 @@ pub struct BackendStatus {
     /// If it is being replaced: the member that its shards are copied to.
     #[serde(default)]
     pub successor: Option<String>,
+    /// The place has a backend of this volume that is not the member, as when a replacement waits
+    /// for others to join with it.
+    #[serde(default)]
+    pub waits_to_join: bool,
     pub url: String,
     /// The failure domain that it is in, if it was given one.
     #[serde(default)]

@@ -75,6 +75,8 @@ fn the_replacements_of_a_large_domain_join_together() {
 
     let urls = [0, 1, 2].map(|index| new_folder(&mut volume, index));
     volume.run(&["replace", "b0", &urls[0]]).exits(1).says("replace 1 more");
+    let next = volume.status()["next"][0]["command"].to_string();
+    assert!(next.contains("replace b1"), "{next}");
     volume.run(&["replace", "b1", &urls[1]]).success();
     volume.run(&["replace", "b2", &urls[2]]).success();
     volume.mount();
@@ -83,4 +85,26 @@ fn the_replacements_of_a_large_domain_join_together() {
         (volume.health(), &volume.status()["domains_may_fail"]),
         ("healthy".into(), &1.into())
     );
+}
+
+#[test]
+fn fewer_than_half_of_the_backends_go_on_only_by_force() {
+    let mut volume = TestVolume::builder(2, 2).pool(6).init();
+    volume.mount();
+    data::write_file(&volume.path("file"), 1, MIB);
+    volume.umount();
+    let kept: Vec<_> = volume.stripes("file")[0][..2].iter().map(|it| it.backend.clone()).collect();
+    let lost: Vec<_> = (0..6).filter(|index| !kept.contains(&format!("b{index}"))).collect();
+    lost.iter().for_each(|index| volume.backends[*index].take_away());
+
+    for (step, index) in lost.into_iter().enumerate() {
+        let (name, url) = (format!("b{index}"), new_folder(&mut volume, index));
+        if step == 0 {
+            volume.run(&["replace", &name, &url]).exits(1).says("with --force");
+        }
+        volume.run(&["replace", &name, &url, "--force"]).exits(i32::from(step < 2));
+    }
+    volume.mount();
+    data::assert_file(&volume.path("file"), 1, MIB);
+    assert_eq!(volume.health(), "healthy");
 }

@@ -30,7 +30,12 @@ pub fn restoring(status: &Status, invocation: &Invocation) -> Vec<Step> {
         );
         advise(&why, &["doctor"], &[]);
     }
-    for backend in offline.iter().filter(|_| sources >= status.data) {
+    // Those that wait join with the replacement of another.
+    let others_first =
+        status.read_only_reason.is_some() && offline.iter().any(|it| !it.waits_to_join);
+    let is_due =
+        |it: &&&BackendStatus| sources >= status.data && !(it.waits_to_join && others_first);
+    for backend in offline.iter().filter(is_due) {
         advise(&replacing(backend, files_wait), &["replace"], &[&backend.name, PLACEHOLDER]);
     }
 

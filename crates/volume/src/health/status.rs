@@ -163,6 +163,8 @@ fn backend_status(
         _ if room.is_some_and(|room| !room.fits(1 << 20)) => BackendState::Full,
         _ => BackendState::Online,
     };
+    let waits_to_join = (seat.member.as_ref().zip(seat.backend.as_ref()))
+        .is_some_and(|(member, found)| member.id != found.id() && member.name == seat.name);
     let counts = seat.backend.map(|backend| backend.counts()).unwrap_or_default();
     let tally = slot.and_then(|slot| verdict.slots.get(&slot)).cloned().unwrap_or_default();
     let lacks_room = |(slot, bytes)| pool.promise(slot, bytes).is_none();
@@ -182,6 +184,7 @@ fn backend_status(
         domain: seat.member.as_ref().and_then(|member| member.domain.clone()),
         member_name: seat.member.map(|member| member.name).or(source.map(|source| source.name)),
         successor,
+        waits_to_join,
         url: seat.url,
         state,
         reason,

@@ -214,6 +214,11 @@ impl Log {
         result
     }
 
+    /// Whether the owner has vouched that no other host writes.
+    pub(crate) fn is_forced(&self) -> bool {
+        self.options.force
+    }
+
     /// Fails if another writer has the volume, so that nothing is labelled in vain.
     pub(crate) async fn require_claimable(&self) -> Result<()> {
         let mut hold = self.journal.lock().await;
