@@ -134,7 +134,7 @@ impl Mover {
     /// record must be too few to go on without it.
     ///
     /// The loss of a large domain leaves the pool short by more than one. Its replacements then wait
-    /// for each other. Fewer than half of the members could be a splinter, so that takes force.
+    /// for each other. Half of the members or fewer could be a splinter, so that takes force.
     fn company(&self, old: &Member, seats: &[Seat]) -> Result<Company> {
         let (members, k) = (self.pool.members(), self.pool.read_quorum());
         let is_readable = |m: &&Member| self.pool.backend(m.slot).is_some_and(|b| b.is_readable());
@@ -150,7 +150,7 @@ impl Mover {
         if short > 0 && is_readable(&old) || online.len() < knowing {
             return Err(self.pool.too_few(others, knowing.max(quorum - 1)).into());
         }
-        if short > 0 && others * 2 < members.len() && !self.log.is_forced() {
+        if short > 0 && others * 2 <= members.len() && !self.log.is_forced() {
             return Err(Error::Unavailable(format!(
                 "only {others} of {} backends are left, and another host could do the same with the \
                  rest; if they are gone for good, unmount and run this again with --force",
