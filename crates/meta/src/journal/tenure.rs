@@ -22,6 +22,9 @@ use super::listing::{Records, list};
 use super::{Anchor, Line};
 use crate::{Error, Result};
 
+const PUT_BACK: &str = "the backends were put back to an earlier state while the volume was in \
+                        use; run `mendfs umount --force` and mount again";
+
 pub(super) struct Tenure {
     pub epoch: Epoch,
     /// Up to the last record that may have been sent.
@@ -51,6 +54,11 @@ impl Tenure {
 
     pub(super) fn note_taken(&self, record: Position, takers: Vec<BackendId>) {
         *self.taken.lock() = (record, takers);
+    }
+
+    /// Fails if every backend that took the last acknowledged record has lost it since.
+    pub(super) fn require_a_taker(&self) -> Result<()> {
+        if self.taken.lock().1.is_empty() { Err(Error::Superseded(PUT_BACK)) } else { Ok(()) }
     }
 
     /// Whether a backend has been put back to an earlier state since the last call.
@@ -110,10 +118,7 @@ impl Tenure {
         }
         // While one backend holds the history, a scrub can give it back to the others.
         if count(&Showing::Holds) == 0 && count(&Showing::Lags) + quorum > pool.members().len() {
-            return Err(Error::Superseded(
-                "the backends were put back to an earlier state while the volume was in use; run \
-                 `mendfs umount --force` and mount again",
-            ));
+            return Err(Error::Superseded(PUT_BACK));
         }
         Ok(())
     }

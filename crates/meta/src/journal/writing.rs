@@ -209,7 +209,10 @@ impl Journal {
         let Some(staged) = &self.in_doubt else { return Ok(()) };
         self.close_gaps().await;
         let takers = self.fenced(Some((staged.anchor.key(), &staged.bytes)), quorum).await?;
-        self.close_gaps().await;
+        // A writer that never pauses learns of a restore only now.
+        if !self.close_gaps().await {
+            self.tenure.require_a_taker()?;
+        }
         self.tenure.note_taken(staged.anchor.position, takers);
         (self.tip, self.checkpoint) = (staged.anchor, staged.checkpoint);
         self.settled = (Instant::now(), ambient::now());
@@ -222,10 +225,13 @@ impl Journal {
 
     /// Gives the history back to a backend that was restored. A new record would hide its gap, and
     /// if the others were then restored in turn, no backend would have the whole chain.
-    async fn close_gaps(&self) {
-        if self.tenure.take_gaps() {
-            Box::pin(self.holdings().audit(&self.pool, self.pool.online(), Depth::Presence)).await;
+    /// Returns false if it found a gap that no backend can fill.
+    async fn close_gaps(&self) -> bool {
+        if !self.tenure.take_gaps() {
+            return true;
         }
+        let holdings = self.holdings();
+        !Box::pin(holdings.audit(&self.pool, self.pool.online(), Depth::Presence)).await.broken
     }
 
     fn has_paused(&self) -> bool {
@@ -285,6 +291,8 @@ impl Journal {
             self.tenure.admit(&self.pool, &backend).await?;
             let claim = Key::Claim(self.epoch());
             backend.put(claim, token(&self.pool, claim)).await?;
+        } else if backend.take_disturbance() && !is_outranked {
+            self.tenure.admit(&self.pool, &backend).await?;
         }
         Ok(is_outranked)
     }

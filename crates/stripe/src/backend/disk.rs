@@ -12,6 +12,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use object_store::path::Path;
@@ -31,6 +32,7 @@ const RESERVE: &str = "reserve";
 const RESERVE_BYTES: usize = 256 << 10;
 /// Puts below this size leave the disk's free space much as it was.
 const LARGE_BYTES: usize = 64 << 10;
+const COARSEST_TIME: Duration = Duration::from_secs(2);
 const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 /// Starts the names of this process's staged files. Any others were left by a crash.
@@ -147,6 +149,9 @@ impl Disk {
             return Err(changed());
         }
         transfer(&file, aligned(bytes, offset), || file.write_all_at(bytes, offset))?;
+        // Copying tools take a file for unchanged if its time is the same, to a second or two.
+        let later = SystemTime::now().max(known.last_modified.into()).checked_add(COARSEST_TIME);
+        let _ = later.map(|later| file.set_modified(later));
         // It may have been deleted or replaced during the write.
         let written = describe()?;
         if self.look_at(path.clone())? == written { Ok(written) } else { Err(changed()) }
@@ -162,7 +167,7 @@ impl Disk {
         }
     }
 
-    fn look_at(&self, key: Path) -> io::Result<ObjectMeta> {
+    pub(crate) fn look_at(&self, key: Path) -> io::Result<ObjectMeta> {
         fs::metadata(self.root.join(key.as_ref())).map(|metadata| describe(key, Some(&metadata)))
     }
 

@@ -64,7 +64,7 @@ impl Backend {
     }
 
     /// `None` unless it was a record, and has gone into a roll.
-    async fn append(&self, key: Key, bytes: &[u8]) -> Result<Option<Head>, Fault> {
+    async fn append(&self, key: Key, bytes: &Bytes) -> Result<Option<Head>, Fault> {
         let (Key::Record(at), true) = (key, self.location.is_folder()) else { return Ok(None) };
         let transfer = self.location.lane.begin(Direction::Up, bytes.len());
         let append = self.location.rolls.append(at, bytes, self.label_key().path()).map(Ok);
@@ -75,10 +75,14 @@ impl Backend {
         result
     }
 
-    /// Makes the next record an object of its own. A copying tool may miss a change within a
-    /// roll. If it then copies a later record, the gap shows.
+    /// Makes the next record an object of its own, and so leaves no roll open.
     pub fn end_roll(&self) {
         self.location.rolls.end();
+    }
+
+    /// Whether a record could not be added to its roll since the last call, as after a restore.
+    pub fn take_disturbance(&self) -> bool {
+        self.location.rolls.take_disturbance()
     }
 
     fn require_online(&self) -> Result<(), Fault> {

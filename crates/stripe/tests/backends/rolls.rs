@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::{BufReader, Read};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -229,6 +230,8 @@ async fn records_behave_as_objects_through_crashes_rot_repairs_and_deletes() {
                         model.insert(any, false);
                         harms[1] += 1;
                     }
+                    // This writer would mend it from memory.
+                    writer = folders.reopen().await;
                 }
                 2 => {
                     for (seq, is_intact) in model.iter_mut().filter(|(_, is_intact)| !**is_intact) {
@@ -290,10 +293,29 @@ async fn nothing_is_added_to_a_roll_that_another_hand_has_touched() {
         put(&writer, 12..15).await;
         touch(&roll, &backup);
         assert_eq!(shown(&writer, None).await, intact(0..left));
-        let touched = fs::read(&roll).ok();
+        let (touched, kept) = (fs::File::open(&roll).ok(), if roll.exists() { 15 } else { left });
+        let before = fs::read(&roll).ok();
         put(&writer, 15..30).await;
-        assert!(fs::read(&roll).ok() == touched);
-        assert_eq!(shown(&*folders.reopen().await, None).await, intact((0..left).chain(15..30)));
+        assert!(
+            touched.map(|file| BufReader::new(file).bytes().map(Result::unwrap).collect())
+                == before
+        );
+        assert_eq!(shown(&*folders.reopen().await, None).await, intact((0..kept).chain(15..30)));
+    }
+}
+
+#[tokio::test]
+async fn a_copy_by_names_sizes_and_whole_seconds_misses_nothing() {
+    let (folders, writer) = Folders::new().await;
+    let mut seen = BTreeMap::new();
+    for seq in 0..60 {
+        put(&writer, seq..seq + 1).await;
+        for (_, roll) in folders.rolls() {
+            let (bytes, seconds) = (fs::read(&roll).unwrap(), roll.metadata().unwrap().mtime());
+            assert!(
+                *seen.entry((roll, seconds)).or_insert(checksum(&[&bytes])) == checksum(&[&bytes])
+            );
+        }
     }
 }
 
@@ -319,4 +341,16 @@ async fn damage_after_the_last_record_may_hide_another_except_from_the_writer() 
     assert_eq!(shown(&writer, Some(10)).await, intact([11]));
     put(&writer, 12..13).await;
     assert_eq!(shown(&*folders.reopen().await, None).await, intact(0..13));
+}
+
+#[tokio::test]
+async fn a_record_in_doubt_can_be_deleted_by_one_who_has_put_the_record_before_it() {
+    let (folders, writer) = Folders::new().await;
+    put(&writer, 0..12).await;
+    assert!(folders.harm(11, |pages| pages.fill(0)));
+    let owner = folders.reopen().await;
+    put(&owner, 10..11).await;
+    assert_eq!(shown(&owner, Some(10)).await, [(11, false)].into());
+    owner.delete(vec![Key::Record(at(11))]).await.unwrap();
+    assert_eq!(shown(&*folders.reopen().await, None).await, intact(0..11));
 }

@@ -67,7 +67,9 @@ impl Rig {
 #[tokio::test]
 async fn rot_in_a_roll_hides_no_later_record_and_is_named_and_mended() {
     let (rig, volume) = Rig::busy().await;
-    let rotten: Vec<_> = (0..6).map(|backend| rig.rot_record(backend, backend)).collect();
+    // Its own writer would put the roll anew at the next commit.
+    drop(volume);
+    let rotten: Vec<_> = (0..6).map(|backend| rig.rot_record(backend, backend + 1)).collect();
     let reader = rig.elsewhere(rig.locations(), Access::Read).await.unwrap();
     assert_files(&reader, SYNCS).await;
     let problems = reader.fsck().await.unwrap().problems;
@@ -75,6 +77,7 @@ async fn rot_in_a_roll_hides_no_later_record_and_is_named_and_mended() {
     for [_, name] in rotten {
         assert!(problems.iter().any(|it| it.contains(&name) && it.contains("corrupt")), "{name}");
     }
+    let volume = rig.open().await;
     let report = volume.scrub(false).await.unwrap();
     assert_eq!((report.repaired_metadata, report.health), (6, Health::Healthy));
     sync_files(&volume, SYNCS..SYNCS + 1).await;
@@ -108,6 +111,19 @@ async fn a_writer_that_was_taken_over_gets_no_append_acknowledged() {
     assert_sound(&new).await;
 }
 
+/// Mostly the writer has had no pause, and so has not looked at the journals first.
+#[tokio::test]
+async fn a_busy_writer_whose_rolls_a_restore_has_deleted_gets_nothing_acknowledged() {
+    let (rig, volume) = Rig::busy().await;
+    let rolls: Vec<_> = (0..6).map(|backend| rig.roll(backend).1).collect();
+    let ino = put(&volume, "log", b"").await;
+    volume.sync().await.unwrap();
+    rolls.iter().for_each(|roll| fs::remove_file(roll).unwrap());
+    volume.write(ino, 0, b"late").await.unwrap();
+    let refusal = volume.sync().await.unwrap_err();
+    assert!(refusal.to_string().contains("earlier state"), "{refusal}");
+}
+
 #[tokio::test]
 async fn an_emptied_volume_keeps_no_roll() {
     let (rig, volume) = Rig::busy().await;
@@ -121,31 +137,20 @@ async fn an_emptied_volume_keeps_no_roll() {
 }
 
 #[tokio::test]
-async fn any_store_serves_the_files_of_a_folder_and_a_stale_roll_is_no_older_volume() {
+async fn any_store_serves_the_files_of_a_folder_and_an_old_copy_put_over_them_undoes_nothing() {
     let (rig, volume) = Rig::busy().await;
-    let swap = |files: &mut Vec<(PathBuf, Vec<u8>)>| {
-        for (file, bytes) in files {
-            let now = fs::read(&file).unwrap();
-            fs::write(file, std::mem::replace(bytes, now)).unwrap();
-        }
-    };
     let rolls = (0..6).map(|backend| rig.roll(backend).1);
-    let mut copied_early = rolls.map(|file| (file.clone(), fs::read(file).unwrap())).collect();
+    let copied_early: Vec<_> = rolls.map(|file| (fs::read(&file).unwrap(), file)).collect();
     sync_files(&volume, SYNCS..SYNCS + 5).await;
     volume.close().await.unwrap();
+    copied_early.iter().for_each(|(bytes, file)| fs::write(file, bytes).unwrap());
     let as_store = |folder: Location| {
         let store = LocalFileSystem::new_with_prefix(folder.url()).unwrap();
         Location::store(folder.name(), folder.url(), Arc::new(store))
     };
-    let stores = || rig.locations().into_iter().map(as_store).collect();
+    let stores = rig.locations().into_iter().map(as_store).collect();
 
-    // As a tool leaves them that takes a file of the same size for the same file.
-    swap(&mut copied_early);
-    let refusal = rig.elsewhere(stores(), Access::Write).await.unwrap_err();
-    assert!(refusal.to_string().contains("no backend has"), "{refusal}");
-
-    swap(&mut copied_early);
-    let volume = rig.elsewhere(stores(), Access::Write).await.unwrap();
+    let volume = rig.elsewhere(stores, Access::Write).await.unwrap();
     sync_files(&volume, SYNCS + 5..SYNCS + 6).await;
     volume.gc().await.unwrap();
     volume.close().await.unwrap();

@@ -2,14 +2,18 @@
 //!
 //! - Only the process that made a roll adds to it, and only while the file is as it left it.
 //! - Whatever goes wrong ends the roll, and the record is put as an object of its own.
+//! - A roll that ends is put anew from memory, under another name. So only one file ever differs
+//!   from a copy of it, and an old copy that is put over that file undoes nothing.
 //! - A roll is begun only after a streak of records, so a quiet volume has none.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
 use object_store::path::Path;
 use parking_lot::Mutex;
 
+use super::cut::objects_for;
 use super::{Rolls, Scan};
 use crate::backend::directory::Directory;
 use crate::backend::disk::Disk;
@@ -31,34 +35,57 @@ pub(super) struct Appender {
     directory: Directory,
     /// The greatest record that has been put, or tried.
     newest: Mutex<Option<Position>>,
+    /// The last roll that was begun.
+    begun: Mutex<Option<Roll>>,
     /// Held during an append.
     tail: tokio::sync::Mutex<Tail>,
     must_end: AtomicBool,
+    was_disturbed: AtomicBool,
 }
 
 #[derive(Default)]
 struct Tail {
     streak: usize,
-    /// It ends with the newest record.
-    open: Option<Scan>,
+    open: Option<Open>,
+}
+
+/// A roll that ends with the newest record.
+struct Open {
+    scan: Scan,
+    records: Vec<(Position, Bytes)>,
+    label: Path,
 }
 
 impl Appender {
     pub(super) fn new(directory: Directory) -> Self {
-        let (newest, tail, must_end) = Default::default();
-        Self { directory, newest, tail, must_end }
+        let (newest, begun, tail, must_end, was_disturbed) = Default::default();
+        Self { directory, newest, begun, tail, must_end, was_disturbed }
     }
 
-    pub(super) fn has_yet_to_put(&self, record: Position) -> bool {
-        self.newest.lock().is_some_and(|newest| newest.epoch == record.epoch && newest < record)
+    /// Whether the roll is ours, and we have sent no such record.
+    pub(super) fn has_yet_to_put(&self, roll: Roll, record: Position) -> bool {
+        *self.begun.lock() == Some(roll) && *self.newest.lock() < Some(record)
     }
 
-    /// Adds no more to the open roll, if `is_doomed` holds of it.
+    /// Ends the open roll, if `is_doomed` holds of it.
     pub(super) async fn let_go(&self, is_doomed: impl Fn(&Scan) -> bool) {
         let mut tail = self.tail.lock().await;
-        if tail.open.as_ref().is_some_and(is_doomed) {
-            *tail = Tail::default();
+        if tail.open.as_ref().is_some_and(|open| is_doomed(&open.scan)) {
+            self.close(std::mem::take(&mut *tail).open).await;
         }
+    }
+
+    /// If this fails the roll stays as it is, which any reader can use.
+    async fn close(&self, open: Option<Open>) {
+        let Some(Open { scan, records, label }) = open else { return };
+        let (roll, objects) = (scan.meta.location, objects_for(&records));
+        let close = self.directory.run(move |disk| {
+            // Without it this is not the disk that it was, and must be seen to lack the records.
+            disk.look_at(roll.clone())?;
+            objects.iter().try_for_each(|(path, bytes)| disk.put(path, bytes, Some(&label)))?;
+            disk.delete(&roll)
+        });
+        let _ = close.await;
     }
 
     async fn add(&self, mut scan: Scan, record: &[u8], label: Path) -> Option<(Scan, Head)> {
@@ -75,6 +102,7 @@ impl Appender {
         if self.directory.space().is_some_and(|space| space.free_bytes < LEAST_FREE_BYTES) {
             return None;
         }
+        *self.begun.lock() = Some(roll);
         let (mut image, mut contents) = (Buffer::new(roll.bytes()), Contents::default());
         image.fill(BLANK);
         roll.write(&mut contents, record, &mut image);
@@ -105,7 +133,7 @@ impl Rolls {
     pub(in crate::backend) async fn append(
         &self,
         at: Position,
-        record: &[u8],
+        record: &Bytes,
         label: Path,
     ) -> Option<Head> {
         let appender = self.appender.as_ref()?;
@@ -117,29 +145,43 @@ impl Rolls {
         }
         *appender.newest.lock() = Some(at);
         // Taken, so that a call which is dropped or fails leaves no roll open.
-        let mut tail = std::mem::take(&mut *held);
+        let Tail { streak, open } = std::mem::take(&mut *held);
         let follows = newest.is_some_and(|it| it.epoch == at.epoch && it.seq + 1 == at.seq);
-        if appender.must_end.swap(false, Ordering::Relaxed) || !follows {
-            tail = Tail::default();
-        }
+        let goes_on = !appender.must_end.swap(false, Ordering::Relaxed) && follows;
         let pages = pages_for(record.len());
-        let (scan, head) = match tail.open {
-            Some(open) if open.contents.next_page + pages <= open.roll.pages() => {
-                appender.add(open, record, label).await
+        let fits = |scan: &Scan| scan.contents.next_page + pages <= scan.roll.pages();
+        let ((scan, head), mut records) = match open {
+            Some(open) if goes_on && fits(&open.scan) => {
+                let Some(added) = appender.add(open.scan.clone(), record, label.clone()).await
+                else {
+                    appender.was_disturbed.store(true, Ordering::Relaxed);
+                    appender.close(Some(open)).await;
+                    return None;
+                };
+                (added, open.records)
             }
-            _ if pages > SMALL_PAGES => None,
-            None if tail.streak < STREAK => {
-                held.streak = tail.streak + 1;
-                None
+            open => {
+                let roll_pages = if open.is_some() { MOST_PAGES } else { FIRST_ROLL_PAGES };
+                appender.close(open).await;
+                let streak = if goes_on { streak } else { 0 };
+                if pages > SMALL_PAGES {
+                    return None;
+                } else if streak < STREAK {
+                    held.streak = streak + 1;
+                    return None;
+                }
+                let roll = Roll::new(at, roll_pages, ambient::random())?;
+                (appender.begin(roll, record, label.clone()).await?, Vec::new())
             }
-            full => {
-                let pages = full.map_or(FIRST_ROLL_PAGES, |_| MOST_PAGES);
-                appender.begin(Roll::new(at, pages, ambient::random())?, record, label).await
-            }
-        }?;
+        };
+        records.push((at, record.clone()));
         self.remember(scan.clone());
-        held.open = Some(scan);
+        *held = Tail { streak, open: Some(Open { scan, records, label }) };
         Some(head)
+    }
+
+    pub(in crate::backend) fn take_disturbance(&self) -> bool {
+        self.appender.as_ref().is_some_and(|it| it.was_disturbed.swap(false, Ordering::Relaxed))
     }
 
     /// Makes the next record an object of its own.

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutOptions, Result};
 
 use super::append::STREAK;
 use super::{Rolls, Scan};
+use crate::buffer::Buffer;
 use crate::format::Key;
 use crate::format::roll::{Contents, PAGE_BYTES, Roll, pages_for};
 use crate::{Position, ambient};
@@ -50,12 +52,12 @@ impl Rolls {
         if !kept.is_empty() {
             let image = self.image(scan.roll, &scan.meta).await?;
             // A damaged record stays listed, as an empty one, until it is mended.
-            let records: Vec<(Position, Vec<u8>)> = (scan.records())
+            let records: Vec<(Position, Bytes)> = (scan.records())
                 .filter(|(at, _)| kept.binary_search(at).is_ok())
                 .map(|(at, entry)| {
                     (at, entry.and_then(|it| scan.roll.read(it, &image[it.bytes()])))
                 })
-                .map(|(at, record)| (at, record.unwrap_or_default()))
+                .map(|(at, record)| (at, record.unwrap_or_default().into()))
                 .collect();
             for run in records.chunk_by(|(a, _), (b, _)| a.seq + 1 == b.seq) {
                 for (path, bytes) in objects_for(run) {
@@ -68,17 +70,17 @@ impl Rolls {
 }
 
 /// What consecutive records are stored as: a roll with no blank page, unless they are few.
-fn objects_for(run: &[(Position, Vec<u8>)]) -> Vec<(Path, Vec<u8>)> {
+pub(super) fn objects_for(run: &[(Position, Bytes)]) -> Vec<(Path, Bytes)> {
     // An empty object could take the place of a mended copy.
     let wants_roll = run.len() > STREAK || run.iter().any(|(_, record)| record.is_empty());
     let pages = run.iter().map(|(_, record)| pages_for(record.len())).sum();
     let Some(roll) = Roll::new(run[0].0, pages, ambient::random()).filter(|_| wants_roll) else {
         return run.iter().map(|(at, record)| (Key::Record(*at).path(), record.clone())).collect();
     };
-    let (mut image, mut contents) = (vec![0; roll.bytes()], Contents::default());
+    let (mut image, mut contents) = (Buffer::new(roll.bytes()), Contents::default());
     for (_, record) in run {
         let free = &mut image[contents.next_page * PAGE_BYTES..];
         roll.write(&mut contents, record, free);
     }
-    vec![(Path::from(roll.to_string()), image)]
+    vec![(Path::from(roll.to_string()), image.freeze())]
 }

@@ -130,7 +130,7 @@ impl Rolls {
         // A bad sector must not pass for a record by a copy of this process.
         let last = roll.position(contents.entries.len() - 1);
         if contents.ends_in_doubt
-            && self.appender.as_ref().is_some_and(|it| it.has_yet_to_put(last))
+            && self.appender.as_ref().is_some_and(|it| it.has_yet_to_put(roll, last))
         {
             contents.entries.pop();
         }
