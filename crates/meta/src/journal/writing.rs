@@ -103,7 +103,11 @@ impl Journal {
             return Err(error);
         }
         journal.stage(&Changes::default(), None, false)?;
-        journal.settle(quorum).await.map(|()| journal)
+        journal.settle(quorum).await?;
+        if history.tip().position.epoch.is_format_1() {
+            tracing::info!("upgraded the volume from format 1; earlier releases now refuse it");
+        }
+        Ok(journal)
     }
 
     /// Acknowledges the tip, which its own writer may have left on one backend.
