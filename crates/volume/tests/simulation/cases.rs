@@ -1,4 +1,4 @@
-//! Cases that take too long a chain of events for a seed to be likely to find them, and kept seeds.
+//! Cases that take too long a chain of events for a seed to be likely to find them.
 
 use std::time::Duration;
 
@@ -127,7 +127,38 @@ fn removing_a_replaced_disk_that_is_spinning_up_copies_it_first() {
 
 #[test]
 fn a_checkpoint_whose_commit_failed_is_named_once_the_quorum_is_back() {
-    crate::storm::run(7787, Sabotage::None);
+    let mut was_left_unnamed = false;
+    for steps in 1.. {
+        let mut rig = rig(2, 1);
+        rig.options.background = true;
+        let mount = rig.mount();
+        store(&mut rig, &mount, "file", 1000);
+        let newest_record = |rig: &Rig| {
+            let world = rig.world.lock();
+            world.first_bytes.keys().filter(|key| matches!(key, Key::Record(_))).max().copied()
+        };
+        let before = newest_record(&rig);
+        let mut gc = Box::pin(mount.volume.gc());
+        mount.fuse.set(Some(steps));
+        if mount.run(&mut gc).is_ok() {
+            break;
+        }
+        let set_all = |presence| (0..3).for_each(|it| rig.world.lock().set_presence(it, presence));
+        set_all(Presence::Down);
+        let has_failed = mount.finish(gc).is_err();
+        set_all(Presence::Up);
+        let newest = newest_record(&rig);
+        let holders = |rig: &Rig| {
+            let world = rig.world.lock();
+            world.disks.iter().filter(|disk| disk.objects.contains_key(&newest.unwrap())).count()
+        };
+        if has_failed && newest != before && holders(&rig) == 0 {
+            was_left_unnamed = true;
+            mount.pass(120_000).unwrap();
+            assert_eq!(holders(&rig), 3, "after {steps} steps");
+        }
+    }
+    assert!(was_left_unnamed);
 }
 
 #[test]
