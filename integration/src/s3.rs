@@ -239,7 +239,11 @@ impl Bucket {
                 command = tool("weed");
                 command.args(["server", "-ip", "127.0.0.1", "-ip.bind", "127.0.0.1"]);
                 command.args(["-master.telemetry=false", "-master.volumeSizeLimitMB", "256"]);
-                command.args(["-s3", "-s3.port.iceberg", "0", "-s3.port.lance", "0"]);
+                command.args(["-s3", "-s3.port.iceberg", "0"]);
+                // Later versions open one more fixed port, and earlier ones refuse its flag.
+                if run(tool("weed").args(["server", "-h"])).text().contains("-s3.port.lance") {
+                    command.args(["-s3.port.lance", "0"]);
+                }
                 command.args(["-volume.max", "100", "-volume.minFreeSpace", "0", "-dir"]).arg(dir);
                 let port = self.address.port();
                 for (part, offset) in [("s3", 0), ("master", 2), ("volume", 4), ("filer", 6)] {

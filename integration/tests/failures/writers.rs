@@ -56,7 +56,6 @@ fn of_two_hosts_that_mount_at_once_at_most_one_writes() {
     }
 }
 
-/// On MinIO's gateway, which ignores conditional puts.
 #[test]
 fn a_writer_that_thaws_after_a_takeover_gets_nothing_acknowledged() {
     let builder = TestVolume::builder(2, 1).setting("commit_interval = \"1h\"");
