@@ -9,7 +9,7 @@
 //! - `log` takes changes to the backends: shards first, then the journal, then the acknowledgement.
 //! - `health` is the one record of what is damaged, and the verdict drawn from it.
 //! - `reader` reads files, and reads ahead.
-//! - `jobs` scrub, repair, collect and move shards, under one runner.
+//! - `jobs` scrub, repair, collect, move shards, keep snapshots and check, under one runner.
 //! - `volume` wires them together, and is the only public face.
 //!
 //! ```

@@ -14,7 +14,7 @@ pub enum Access {
     /// Claims the volume. Below the write quorum it opens all the same, refuses changes, and
     /// becomes the writer once the quorum is back.
     Write,
-    /// Follows the journal and writes nothing. It may run beside the writer.
+    /// Follows the journal and writes no record. It may run beside the writer.
     Read,
 }
 
@@ -72,7 +72,7 @@ pub struct Options {
     pub gc_interval: Duration,
     /// Lets the collector rewrite stripes that are tiny or mostly dead.
     pub rewrite: bool,
-    /// Runs the scrubber and the collector unasked.
+    /// Runs the jobs unasked.
     pub background: bool,
     /// Compresses the stripes that are written from now on.
     pub compression: bool,

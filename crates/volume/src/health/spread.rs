@@ -35,7 +35,7 @@ impl HealthRecord {
             .min(domains.may_fail(here.iter().copied(), needed));
         let mut cursor = Some(FIRST_STRIPE);
         while cursor.is_some() {
-            // The record's lock is not taken under the log's.
+            // `is_written_off` takes the log's lock, so the stripes are collected first.
             let mut stripes: Vec<Stripe> = Vec::new();
             self.log.scan_step(&mut cursor, &mut |now, row, stripe| {
                 stripes.extend((stripe.is_sound() && now.is_live(row.id)?).then_some(stripe));

@@ -159,7 +159,7 @@ impl HealthRecord {
         self.check(stripe, healed).await;
     }
 
-    /// Checks the copies of labels, records and checkpoints. A writer mends them if told to.
+    /// Checks the copies of labels, records and checkpoints, and mends them if told to.
     pub(crate) async fn audit_metadata(&self, depth: Depth, mend: bool) -> Result<Audit> {
         // Rot in one copy is a reason to look at them all.
         let errors = || self.pool.online().iter().map(|b| b.counts().checksum_errors).sum::<u64>();

@@ -70,7 +70,10 @@ impl Log {
     ) -> Result<T> {
         let mut hold = self.journal.lock().await;
         let (journal, quorum) = (hold.journal()?, self.quorum.records());
-        let held = async { journal.settle(quorum).await.and(journal.confirm(quorum).await) };
+        let held = async {
+            journal.settle(quorum).await?;
+            journal.confirm(quorum).await
+        };
         held.await.map_err(|error| self.note_takeover(error))?;
         self.look(look)
     }
@@ -89,7 +92,7 @@ impl Log {
         Ok(join_all(listings).await)
     }
 
-    /// Checks the copies of labels, records and checkpoints. A writer mends them if told to.
+    /// Checks the copies of labels, records and checkpoints, and mends them if told to.
     pub(crate) async fn audit(&self, depth: Depth, mend: bool) -> Result<Audit> {
         let before = self.journal.lock().await.holdings()?;
         let checked = if mend { before } else { before.read_only() };

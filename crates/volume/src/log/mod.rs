@@ -169,7 +169,7 @@ impl Log {
         &self.leftovers
     }
 
-    /// Waits for the readers of a stripe whose record is gone.
+    /// Waits until a stripe has no reader.
     pub(crate) async fn unpinned(&self, id: StripeId) {
         self.pins.unpinned(id).await;
     }

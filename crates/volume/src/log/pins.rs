@@ -24,8 +24,7 @@ impl Pins {
         Pinned { stripe, pins: self.clone() }
     }
 
-    /// Waits for the readers of a stripe whose record is gone. Each has a deadline, and no new
-    /// one can come.
+    /// Waits until a stripe has no reader. Once its record is gone, no new one can come.
     pub(super) async fn unpinned(&self, id: StripeId) {
         while self.0.lock().contains_key(&id) {
             tokio::time::sleep(Duration::from_millis(5)).await;

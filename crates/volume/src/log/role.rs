@@ -281,7 +281,12 @@ impl Log {
             state.role = Role::Writer(Box::new(writer));
             let _ = self.signals.claimed.set(());
             let (tx, writer) = state.split()?;
-            Edit { log: self, tx, writer }.adopt_carried()
+            let adopted = Edit { log: self, tx, writer }.adopt_carried();
+            if let Err(error) = &adopted {
+                // Nothing commits for this writer, so it must accept no change.
+                state.writer()?.standing = Standing::Barred(error.to_string());
+            }
+            adopted
         })?;
         tracing::info!(epoch = epoch.number, "the volume is ours to write");
         self.signals.reap.notify_one();

@@ -21,7 +21,7 @@ use crate::health::HealthRecord;
 use crate::log::{Log, Moment};
 use crate::tasks::Tasks;
 use crate::tree::range_of;
-use crate::{CacheOptions, CacheStatus, Result};
+use crate::{CacheOptions, CacheStatus, Error, Result};
 
 /// Extents this close together in a stripe are fetched with one request.
 pub(crate) const JOIN_BYTES: usize = 32 << 10;
@@ -78,7 +78,12 @@ impl Reader {
 
     /// For upkeep: reads from the backends, round the shards that are known to be damaged.
     pub(crate) async fn read_stripe(&self, stripe: &Stripe, range: Range<usize>) -> Result<Span> {
-        Ok(self.pool.read(stripe, range, self.health.damaged(stripe.id), None).await?)
+        let span = self.pool.read(stripe, range, self.health.damaged(stripe.id), None).await;
+        span.map_err(|error| match error {
+            // One stripe that makes no sense must not end the work on all the others.
+            mendfs_stripe::Error::Inconsistent(why) => Error::Unreadable(why),
+            error => error.into(),
+        })
     }
 
     /// The same for a user, by way of the cache.

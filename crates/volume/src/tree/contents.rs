@@ -54,9 +54,14 @@ impl Tx {
     ) -> Result<u64> {
         let (source, mut inode) = (self.view.file(from)?, self.file(to)?);
         let (start, end) = (range.start, source.size.clamp(range.start, range.end));
+        let step_end = |extents: &[(u64, Extent)]| {
+            extents.get(STEP_EXTENTS - 1).map(|(at, extent)| at + u64::from(extent.len))
+        };
+        // A step is short both in what it shares and in what that replaces.
+        let replaced = self.extents(to, target..target + (end - start), STEP_EXTENTS)?;
+        let end = step_end(&replaced).map_or(end, |reached| start + (reached - target));
         let extents = self.extents(from, start..end, STEP_EXTENTS)?;
-        let last = extents.last().filter(|_| extents.len() == STEP_EXTENTS);
-        let copied = last.map_or(end, |(at, extent)| at + u64::from(extent.len)) - start;
+        let copied = step_end(&extents).unwrap_or(end) - start;
         if copied > 0 {
             self.unmap(to, &mut inode, target..target + copied, usize::MAX)?;
             for (offset, extent) in extents {

@@ -138,7 +138,7 @@ impl Volume {
             let snapshots = Snapshots::start(log.clone(), tasks.clone(), &runner, &options);
             if log.is_writer() {
                 // If a restore that was cut short cannot be ended now, it is tried again later.
-                let _ = snapshots.resume().await;
+                snapshots.resume().await.unwrap_or_else(|error| snapshots.warn_of(&error));
             }
             Ok(Self(Arc::new(Parts {
                 _stops_the_tasks: guard,

@@ -176,7 +176,9 @@ impl Collector {
             rewriter.flush().await.map(|()| true)
         };
         let converted = converted.await;
-        self.delete_rewritten(&rewriter.emptied, BACKGROUND, &mut GcReport::default()).await?;
+        let mut report = GcReport::default();
+        let deleted = self.delete_rewritten(&rewriter.emptied, BACKGROUND, &mut report).await;
+        deleted.inspect_err(|_| self.log.leftovers().want_sweep())?;
         conversion.has_moved |= !rewriter.emptied.is_empty();
         converted
     }

@@ -7,15 +7,19 @@
 //!   a backend has diverged.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use mendfs_meta::rows::{Ino, StripeRow};
 use mendfs_stripe::format::{Area, Key};
 use mendfs_stripe::{Backend, Fault, Slot, StripeId};
+use tokio::time::{Instant, timeout_at};
 
 use super::{Collector, Effort};
 use crate::log::{Cut, Moment, Need};
 use crate::{Error, GcReport, Result};
+
+const READERS_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Objects to delete from one backend, with their sizes.
 type Doomed = (Arc<Backend>, Vec<(Key, u64)>);
@@ -93,13 +97,24 @@ impl Collector {
             Ok(())
         };
         self.log.confirm(spare_the_pending).await?;
-        for (key, _) in doomed.iter().flat_map(|(_, keys)| keys) {
-            if let Key::Shard(id, _) = key {
-                self.log.unpinned(*id).await;
-            }
-        }
+        self.spare_the_pinned(&mut doomed).await;
         self.delete_objects(doomed, report).await;
         Ok(())
+    }
+
+    /// Waits for the readers of these shards, and leaves to a later sweep those that still have one.
+    /// A live stripe, of which a spare copy is to go, may never be without a reader.
+    async fn spare_the_pinned(&self, doomed: &mut [Doomed]) {
+        let deadline = Instant::now() + READERS_PATIENCE;
+        for (_, keys) in doomed {
+            for (key, bytes) in std::mem::take(keys) {
+                let Key::Shard(id, _) = key else { continue };
+                match timeout_at(deadline, self.log.unpinned(id)).await {
+                    Ok(()) => keys.push((key, bytes)),
+                    Err(_) => self.log.leftovers().want_sweep(),
+                }
+            }
+        }
     }
 
     /// Deletes old claims, records and checkpoints, and what crashed puts left in folders.

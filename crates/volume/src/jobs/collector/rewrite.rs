@@ -1,7 +1,7 @@
 //! Copying the live bytes of stripes into new ones.
 //!
-//! No extent moves until the stripe that it moves to has all its shards. So a backend that goes
-//! away or fills up in the middle ends the rewriting, and costs no redundancy.
+//! No extent moves until the stripe that it moves to has the shards that the job asked for. So a
+//! backend that goes away or fills up in the middle ends the rewriting, and costs no redundancy.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,7 +15,7 @@ use crate::tree::{Tx, join_ranges, range_of};
 use crate::{Error, Result};
 
 /// Live ranges this close together are read with one request.
-const JOIN_BYTES: usize = 512 << 10;
+const GAP_BYTES: usize = 512 << 10;
 
 /// Fills new stripes from old ones.
 pub(super) struct Rewriter<'a> {
@@ -129,7 +129,7 @@ impl<'a> Rewriter<'a> {
             log.look(|now| now.uses(id).map(|used| Ok(range_of(used?.extent))).collect())?;
         let (live, is_whole) = Copies::distinct(id, live, self.room_bytes);
         let mut spans = Vec::new();
-        for range in join_ranges(live.clone(), JOIN_BYTES) {
+        for range in join_ranges(live.clone(), GAP_BYTES) {
             spans.push((range.clone(), reader.read_stripe(&stripe, range).await?));
         }
         let mut copies = Copies { is_partial: !is_whole, ..Copies::default() };

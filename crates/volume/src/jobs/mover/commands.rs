@@ -45,13 +45,13 @@ impl Mover {
     /// Giving up a source cannot be undone, so one slow answer must not decide it.
     async fn stays_away(&self, name: &str) -> bool {
         let is_readable = |seat: &Seat| seat.backend.as_ref().is_some_and(|it| it.is_readable());
+        let is_away = || !self.pool.seats().iter().any(|it| it.name == name && is_readable(it));
         for _ in 0..PROBES_BEFORE_GIVING_UP {
-            if self.pool.seats().iter().any(|seat| seat.name == name && is_readable(seat)) {
-                return false;
+            if is_away() {
+                self.pool.probe_all().await;
             }
-            self.pool.probe_all().await;
         }
-        true
+        is_away()
     }
 
     pub(crate) async fn rebalance(&self) -> Result<ScrubReport> {

@@ -118,7 +118,9 @@ impl Mover {
             None => {
                 self.log.require_quorum()?;
                 self.log.require_claimable().await?;
-                let slot = self.pool.members().iter().map(|m| m.slot.0 + 1).max().unwrap_or(0);
+                let last = self.pool.members().iter().map(|member| member.slot.0).max();
+                let slot = (last.map_or(Some(0), |last| last.checked_add(1)))
+                    .ok_or_else(|| Error::Refused("the volume has no slot left".into()))?;
                 Member::new(Slot(slot), self.enlist(location, None, record).await?.id(), name)
             }
         };

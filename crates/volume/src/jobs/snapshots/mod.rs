@@ -236,6 +236,14 @@ impl Snapshots {
         self.finish().await
     }
 
+    /// Logs why [`Self::resume`] failed. Nobody else is waiting to be told.
+    pub(crate) fn warn_of(&self, error: &Error) {
+        match self.log.look(|now| Ok(now.is_restoring())) {
+            Ok(false) => tracing::error!(%error, "a restore has failed"),
+            _ => tracing::warn!(%error, "a restore has not ended, and will be tried again"),
+        }
+    }
+
     async fn finish_when_due(self: Arc<Self>) -> Result<()> {
         self.log.until_writer().await;
         loop {
@@ -243,7 +251,7 @@ impl Snapshots {
                 Ok(()) => self.unfinished.notified().await,
                 Err(error @ (Error::Closed | Error::Held(_))) => return Err(error),
                 Err(error) => {
-                    tracing::warn!(%error, "a restore has not ended, and will be tried again");
+                    self.warn_of(&error);
                     tokio::time::sleep(RETRY).await;
                 }
             }
