@@ -114,3 +114,28 @@ async fn a_change_that_panics_half_way_is_never_committed() {
     drop(volume);
     assert_eq!(get(&rig.open().await, "a").await.unwrap(), b"kept");
 }
+
+#[tokio::test]
+async fn a_copy_between_files_of_thousands_of_pieces_is_exact() {
+    let rig = Rig::standard().await;
+    let volume = rig.open().await;
+    let scattered = async |name: &str, piece: usize| {
+        let mut bytes = noise(piece as u64, 100_000);
+        let ino = put(&volume, name, &bytes).await;
+        for at in (0..bytes.len()).step_by(2 * piece) {
+            bytes[at] ^= 1;
+            volume.write(ino, at as u64, &bytes[at..=at]).await.unwrap();
+        }
+        (ino, bytes)
+    };
+    for (name, from_piece, to_piece) in
+        [("finer", 50_000, 20), ("coarser", 20, 50), ("like", 23, 19)]
+    {
+        let (from, source) = scattered(&format!("{name} source"), from_piece).await;
+        let (to, mut expected) = scattered(name, to_piece).await;
+        assert_eq!(volume.copy_range(from, 7, to, 1001, 90_000).await.unwrap(), 90_000);
+        expected[1001..91_001].copy_from_slice(&source[7..90_007]);
+        assert!(get(&volume, name).await.unwrap() == expected, "{name}");
+    }
+    assert_sound(&volume).await;
+}
