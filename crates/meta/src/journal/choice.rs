@@ -23,8 +23,8 @@ pub(super) struct Choice {
     pub unproven: Vec<Arc<Backend>>,
 }
 
-/// Each backend that answered is
-/// vouched for or set aside, except those that only their shards can prove.
+/// Vouches for each backend that answered or sets it aside, except those that only their shards
+/// can prove.
 pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
     let mut field = Field { pool, evidence: listing.clone(), branches: vec![], corrupt: vec![] };
     for position in listing.positions().into_iter().rev() {

@@ -46,7 +46,7 @@ impl Header {
 impl Bid {
     /// Claims an epoch above `above` and above every claim in sight.
     pub async fn place(pool: &Pool, above: Epoch) -> Result<Self> {
-        let quorum = pool.journal_quorum(pool.least_write_quorum());
+        let quorum = pool.least_journal_quorum();
         for _ in 0..BID_TRIES {
             let seen = fan_out(pool.online(), quorum, |b| async move { b.claims().await }).await;
             pool.require(&seen, quorum)?;
@@ -59,8 +59,7 @@ impl Bid {
             let key = Key::Claim(epoch);
             let bytes = &token(pool, key);
             let placed = fan_out(pool.online(), quorum, |backend| async move {
-                backend.put(key, bytes.clone()).await?;
-                backend.claims().await
+                backend.put_then_claims(key, bytes.clone()).await
             });
             let placed = placed.await;
             let rivalled =

@@ -161,7 +161,8 @@ impl Holdings {
         depth: Depth,
     ) -> Audit {
         let mut sizes = listed.iter().filter_map(|(_, sizes)| sizes.get(&key));
-        let agree = sizes.next().is_none_or(|first| sizes.all(|size| size == first));
+        // A damaged record in a roll is listed as empty.
+        let agree = sizes.next().is_none_or(|first| *first > 0 && sizes.all(|size| size == first));
         let (mut holders, mut lacking, mut audit) = (Vec::new(), Vec::new(), Audit::default());
         let others = |backend: &Arc<Backend>| -> Vec<_> {
             let holds = listed.iter().filter(|(_, sizes)| sizes.contains_key(&key));

@@ -81,7 +81,7 @@ impl Tenure {
     /// Fails unless the backends still stand where this writer left them. `tip` was acknowledged,
     /// and nothing beyond the seq `sent` has gone out.
     pub(super) async fn review(&self, pool: &Pool, tip: Position, sent: u64) -> Result<()> {
-        let quorum = pool.journal_quorum(pool.least_write_quorum());
+        let quorum = pool.least_journal_quorum();
         let look = |backend: Arc<Backend>| async move {
             let mut records = list(&backend, Some(tip)).await?;
             let ahead =
@@ -175,7 +175,7 @@ impl Tenure {
     }
 
     async fn is_deposed(&self, pool: &Pool) -> bool {
-        let quorum = pool.journal_quorum(pool.least_write_quorum());
+        let quorum = pool.least_journal_quorum();
         let (mut voters, members) = (pool.answering(), pool.members());
         voters.retain(|b| !b.is_set_aside() && members.iter().any(|member| member.id == b.id()));
         let seen = fan_out(voters, quorum, |b| async move { b.claims().await }).await;

@@ -83,7 +83,7 @@ impl Journal {
         writer: Writer,
         rows: StripeRows,
     ) -> Result<Self> {
-        let quorum = pool.journal_quorum(pool.least_write_quorum());
+        let quorum = pool.least_journal_quorum();
         let mut journal = Self {
             tenure: Tenure::new(bid.epoch, history.line.clone(), rows),
             pool,

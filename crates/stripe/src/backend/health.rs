@@ -103,6 +103,10 @@ impl Health {
         self.state.lock().is_unchecked = true;
     }
 
+    pub(super) fn announce_return(&self) {
+        self.changes.ring_for_return();
+    }
+
     /// Ends the doubt, either way.
     pub(super) fn checked(&self) {
         if std::mem::take(&mut self.state.lock().is_unchecked) {

@@ -80,9 +80,14 @@ impl Backend {
         self.location.rolls.end();
     }
 
-    /// Whether a record could not be added to its roll since the last call, as after a restore.
+    /// Whether a roll was found changed since the last call, as after a restore. Shards may have
+    /// gone with it, so the backend then counts as having come back.
     pub fn take_disturbance(&self) -> bool {
-        self.location.rolls.take_disturbance()
+        let was_disturbed = self.location.rolls.take_disturbance();
+        if was_disturbed {
+            self.health.announce_return();
+        }
+        was_disturbed
     }
 
     fn require_online(&self) -> Result<(), Fault> {

@@ -1,4 +1,4 @@
-//! The wrapping of everything but shards: magic, version, body, checksum.
+//! The wrapping of everything but shards and rolls: magic, version, body, checksum.
 //!
 //! The checksum also covers the volume and the object's name, so intact bytes in the wrong place
 //! are corrupt. The wrapping never changes: that is how any build tells a newer format from rot.

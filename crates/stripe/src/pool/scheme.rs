@@ -129,4 +129,9 @@ impl Pool {
         let roster = self.roster.read();
         roster.scheme.journal_quorum(roster.members.len(), write_quorum)
     }
+
+    /// The quorum of claims, and of records that point at no new shard.
+    pub fn least_journal_quorum(&self) -> usize {
+        self.journal_quorum(self.least_write_quorum())
+    }
 }

@@ -305,6 +305,29 @@ async fn nothing_is_added_to_a_roll_that_another_hand_has_touched() {
 }
 
 #[tokio::test]
+async fn records_that_a_copy_of_the_writer_has_added_stay() {
+    for ends_anyway in [false, true] {
+        let (folders, writer) = Folders::new().await;
+        put(&writer, 0..12).await;
+        let (roll, file) = folders.rolls().remove(0);
+        let mut image = fs::read(&file).unwrap();
+        let mut contents = roll.scan(&image);
+        for seq in 12..15 {
+            let free = &mut image[contents.next_page * PAGE_BYTES..];
+            roll.write(&mut contents, &record(seq), free);
+        }
+        overwrite(&file, &image);
+        if ends_anyway {
+            writer.end_roll();
+        }
+        assert!(!writer.take_disturbance());
+        put(&writer, 12..13).await;
+        assert!(writer.take_disturbance());
+        assert_eq!(shown(&*folders.reopen().await, None).await, intact(0..15));
+    }
+}
+
+#[tokio::test]
 async fn a_copy_by_names_sizes_and_whole_seconds_misses_nothing() {
     let (folders, writer) = Folders::new().await;
     let mut seen = BTreeMap::new();

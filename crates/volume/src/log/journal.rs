@@ -56,7 +56,7 @@ impl Log {
 
     /// Writes a record with no changes, for what its header says. It needs only the least quorum.
     pub(super) async fn mark(&self, journal: &mut Journal, released: bool) -> Result<()> {
-        let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
+        let quorum = self.pool.least_journal_quorum();
         self.settle(journal, quorum).await?;
         journal.stage(&Changes::default(), None, released)?;
         self.settle(journal, quorum).await
@@ -139,7 +139,7 @@ impl Log {
         let mut hold = self.journal.lock().await;
         if !matches!(*hold, Hold::Writing(_)) {
             let history = self.catch_up(&mut hold, None).await?;
-            let least = self.pool.journal_quorum(self.pool.least_write_quorum());
+            let least = self.pool.least_journal_quorum();
             let newcomers = if self.pool.require_online(least).is_err() { members } else { &[] };
             self.become_writer(&mut hold, &history, newcomers).await?;
         }

@@ -85,6 +85,15 @@ async fn rot_in_a_roll_hides_no_later_record_and_is_named_and_mended() {
 }
 
 #[tokio::test]
+async fn a_writer_that_finds_a_record_rotten_everywhere_saves_its_index() {
+    let (rig, volume) = Rig::busy().await;
+    (0..6).for_each(|backend| drop(rig.rot_record(backend, 3)));
+    assert_eq!(volume.scrub(false).await.unwrap().health, Health::Healthy);
+    drop(volume);
+    assert_files(&rig.elsewhere(rig.locations(), Access::Read).await.unwrap(), SYNCS).await;
+}
+
+#[tokio::test]
 async fn a_last_record_that_has_rotted_everywhere_is_given_up_only_by_the_owner() {
     let (rig, volume) = Rig::busy().await;
     drop(volume);

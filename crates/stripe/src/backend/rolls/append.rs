@@ -4,7 +4,7 @@
 //! - Whatever goes wrong ends the roll, and the record is put as an object of its own.
 //! - A roll that ends is put anew from memory, under another name. So only one file ever differs
 //!   from a copy of it, and an old copy that is put over that file undoes nothing.
-//! - A roll is begun only after a streak of records, so a quiet volume has none.
+//! - A roll is begun only after a streak of records, so a short mount has none.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -78,14 +78,20 @@ impl Appender {
     /// If this fails the roll stays as it is, which any reader can use.
     async fn close(&self, open: Option<Open>) {
         let Some(Open { scan, records, label }) = open else { return };
-        let (roll, objects) = (scan.meta.location, objects_for(&records));
+        let (roll, objects) = (scan.meta, objects_for(&records));
         let close = self.directory.run(move |disk| {
             // Without it this is not the disk that it was, and must be seen to lack the records.
-            disk.look_at(roll.clone())?;
+            let is_as_left = disk.look_at(roll.location.clone())? == roll;
             objects.iter().try_for_each(|(path, bytes)| disk.put(path, bytes, Some(&label)))?;
-            disk.delete(&roll)
+            // A copy of this process may have added records that we know nothing of.
+            if is_as_left {
+                disk.delete(&roll.location)?;
+            }
+            Ok(is_as_left)
         });
-        let _ = close.await;
+        if !close.await.unwrap_or(false) {
+            self.was_disturbed.store(true, Ordering::Relaxed);
+        }
     }
 
     async fn add(&self, mut scan: Scan, record: &[u8], label: Path) -> Option<(Scan, Head)> {

@@ -106,8 +106,9 @@ impl Rolls {
                 found = found.and(Err(corrupt()));
                 continue;
             };
+            // An empty record stands in for one that was damaged when its roll was cut.
             match self.read(&scan.meta.location, entry.bytes()).await {
-                Ok(pages) => match scan.roll.read(entry, &pages) {
+                Ok(pages) => match scan.roll.read(entry, &pages).filter(|it| !it.is_empty()) {
                     Some(record) => return Ok(Some(record.into())),
                     None => found = found.and(Err(corrupt())),
                 },

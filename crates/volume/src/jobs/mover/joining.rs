@@ -146,7 +146,7 @@ impl Mover {
         }
         let online = self.pool.online();
         let others = online.iter().filter(|backend| backend.id() != old.id).count();
-        let quorum = self.pool.journal_quorum(self.pool.least_write_quorum());
+        let quorum = self.pool.least_journal_quorum();
         let knowing = (members.len() + 1).saturating_sub(quorum);
         let short = quorum.saturating_sub(others + 1);
         if short > 0 && is_readable(&old) || online.len() < knowing {
