@@ -113,11 +113,6 @@ impl Backend {
         }
     }
 
-    /// The server of a bucket, if one is named.
-    pub fn endpoint(&self) -> Option<&str> {
-        self.bucket()?.endpoint.as_deref()
-    }
-
     pub(crate) fn bucket(&self) -> Option<&Bucket> {
         match &self.place {
             Place::Directory(_) => None,

@@ -6,7 +6,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use mendfs_volume::Kind;
 
 pub const EXIT_STATUSES: &str = "0 fine, 1 failed, 2 wrong usage or config. From status, scrub \
-    and fsck also: 3 redundancy is still reduced, 4 data is lost.";
+    and fsck also: 3 redundancy is still reduced, 4 data is lost or unavailable.";
 
 /// An erasure-coded filesystem over directories and S3 buckets that mends itself with few reads
 #[derive(Parser)]

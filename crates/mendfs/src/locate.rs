@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use mendfs_config::{Error, MountTable, Mounted};
 
 use crate::failure::{Failure, Result};
+use crate::report::quote;
 use crate::terminal;
 
 /// The config of the mount that `path` lies in, or else the one that the usual search finds.
@@ -12,6 +13,24 @@ use crate::terminal;
 /// The mount around the current folder comes last, so that where a script stands never changes
 /// which of its volumes it acts on.
 pub fn config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
+    let (config, doubt) = choose(given, path)?;
+    doubt.inspect(|doubt| terminal::warn(format!("using {doubt}")));
+    Ok(config)
+}
+
+/// The same for a verb that destroys or overwrites something, which must not guess.
+pub fn certain_config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
+    let is_named = std::env::var_os("MENDFS_CONFIG").is_some_and(|name| !name.is_empty());
+    match choose(given, path)? {
+        (_, Some(doubt)) if !is_named => Err(Failure::usage(format!(
+            "nothing was changed: the config that was found is {doubt}, or name a config with -c"
+        ))),
+        _ => config(given, path),
+    }
+}
+
+/// With the config comes a doubt, if the current folder is in the mount of another.
+fn choose(given: Option<&Path>, path: Option<&Path>) -> Result<(PathBuf, Option<String>)> {
     let is_of = |mount: &Mounted, config: &Path| {
         mount.source == config || config.canonicalize().is_ok_and(|real| real == mount.source)
     };
@@ -30,20 +49,21 @@ pub fn config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
                 mount.source.display()
             )));
         }
-        return Ok(mount.source);
+        return Ok((mount.source, None));
     }
     let here = || Some(MountTable::read().holding(&std::env::current_dir().ok()?)?.clone());
     match (mendfs_config::find(given), here().filter(Mounted::is_mendfs)) {
-        (Err(Error::NotFound(_)), Some(mount)) => Ok(mount.source),
+        (Err(Error::NotFound(_)), Some(mount)) => Ok((mount.source, None)),
         (Ok(found), Some(mount)) if given.is_none() && !is_of(&mount, &found) => {
-            terminal::warn(format!(
-                "using {}, though this folder is in the mount of {}; add the path `.` to mean that",
+            let doubt = format!(
+                "{}, though this folder is in the mount of {}; add the path {} to mean that",
                 found.display(),
-                mount.source.display()
-            ));
-            Ok(found)
+                mount.source.display(),
+                quote(&mount.point.to_string_lossy())
+            );
+            Ok((found, Some(doubt)))
         }
-        (found, _) => Ok(found?),
+        (found, _) => Ok((found?, None)),
     }
 }
 

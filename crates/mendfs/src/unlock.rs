@@ -36,12 +36,18 @@ pub fn options(config: &Config, need: Need) -> Result<Options> {
 pub async fn open(config: &Config, mut options: Options, need: Need) -> Result<Volume> {
     let opened = match Volume::open(config.locations()?, options.clone()).await {
         Err(Error::Locked) if options.encryption.is_none() => {
-            terminal::warn(format!(
-                "the volume is encrypted; add an [encryption] table to {}, so that no plain \
-                 volume can be put in its place",
+            let advice = format!(
+                "add an [encryption] table to {}, so that no plain volume can be put in its place",
                 config.path.display()
-            ));
-            supply(options.encryption.insert(Encryption::default()), config, need)?;
+            );
+            // Without the table, a mount in the background cannot ask, and its warnings go unseen.
+            supply(options.encryption.insert(Encryption::default()), config, need).map_err(
+                |failure| Failure {
+                    message: format!("{}\nFirst {advice}.", failure.message),
+                    ..failure
+                },
+            )?;
+            terminal::warn(format!("the volume is encrypted; {advice}"));
             Volume::open(config.locations()?, options).await
         }
         opened => opened,

@@ -89,9 +89,14 @@ impl Builder {
         self
     }
 
-    /// Where the index is kept.
+    /// Where the index is kept, and the config's cache unless that has a folder of its own.
     pub fn with_state_dir(mut self, state_dir: impl Into<PathBuf>) -> Self {
-        self.options.state_dir = state_dir.into();
+        let before = std::mem::replace(&mut self.options.state_dir, state_dir.into());
+        if let Some(cache) = &mut self.options.cache
+            && let Ok(inside) = cache.dir.strip_prefix(before)
+        {
+            cache.dir = self.options.state_dir.join(inside);
+        }
         self
     }
 
@@ -101,7 +106,7 @@ impl Builder {
         self
     }
 
-    /// How many backends must hold a change before it counts as durable: k + 1 by default.
+    /// How many backends must hold a change before it counts as durable: by default k + 1, or k if r is 1.
     pub fn with_write_quorum(mut self, backends: usize) -> Self {
         self.options.write_quorum = Some(backends);
         self
@@ -154,8 +159,7 @@ impl Builder {
         let geometry =
             self.geometry.map_or_else(|| Geometry::new(4, 2, Kind::Base), Ok).map_err(generic)?;
         for folder in &self.folders {
-            let made = tokio::fs::create_dir_all(folder).await;
-            made.map_err(|error| {
+            make_folder(folder).await.map_err(|error| {
                 generic(format!("cannot create the backend {folder:?}: {error}"))
             })?;
         }
@@ -225,4 +229,14 @@ impl Builder {
 
 pub(crate) fn location(name: String, store: Arc<dyn ObjectStore>) -> Location {
     Location::store(name, store.to_string(), store).with_host_link()
+}
+
+/// A power cut must not take a new folder, and with it all that was synced inside.
+async fn make_folder(folder: &Path) -> std::io::Result<()> {
+    let missing = Vec::from_iter(folder.ancestors().take_while(|part| !part.exists()));
+    tokio::fs::create_dir_all(folder).await?;
+    for made in missing {
+        tokio::fs::File::open(made.join("..")).await?.sync_all().await?;
+    }
+    Ok(())
 }

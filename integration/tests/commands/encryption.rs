@@ -89,6 +89,18 @@ fn each_way_to_give_the_key_opens_the_volume() {
 }
 
 #[test]
+fn init_leaves_the_config_of_a_volume_whose_disks_are_away_alone() {
+    let home = Home::new();
+    home.run_with("MENDFS_PASSPHRASE", "secret", &format!("{INIT} --encrypt")).success();
+    let config = fs::read(home.path("mendfs.toml")).unwrap();
+    for disk in ["a", "b", "c"] {
+        fs::rename(home.path(disk), home.path(&format!("{disk}.away"))).unwrap();
+    }
+    home.run_with("MENDFS_PASSPHRASE", "secret", "init").exits(2).says("encrypted volume");
+    assert!(fs::read(home.path("mendfs.toml")).unwrap() == config && !home.path("a").exists());
+}
+
+#[test]
 fn a_passphrase_is_asked_for_on_a_terminal_and_never_shown() {
     let (home, init) = (Home::new(), format!("{INIT} --encrypt"));
     home.on_terminal(&init, &["open sesame", "open sesam"]).exits(2).says("differ");
@@ -131,6 +143,7 @@ fn status_and_scrub_need_no_key_and_the_other_verbs_say_that_they_do() {
     let (plain, pin) = config.split_once("[encryption]").unwrap();
     fs::write(host.path("mendfs.toml"), plain).unwrap();
     host.run("scrub").success().says("add an [encryption] table");
+    host.run("mount -d mnt").exits(2).says("add an [encryption] table");
     host.run_with("MENDFS_PASSPHRASE", "secret", "fsck").success();
     let other = Home::new();
     other.run(INIT).success();

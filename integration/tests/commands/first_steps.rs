@@ -151,6 +151,7 @@ fn the_man_page_and_the_completions_cover_every_verb() {
     for verb in verbs.split(' ') {
         assert!(page.replace("\\-", "-").contains(&format!(".SS {verb}\n")), "{verb}");
     }
+    assert!(page.contains(".SS snapshot restore\n") && page.contains("new\\-key\\-file"));
     fs::write(home.path("mendfs.bash"), script).unwrap();
     let complete = "source mendfs.bash; COMP_WORDS=(mendfs ''); COMP_CWORD=1; \
                     _mendfs mendfs '' mendfs; echo \"${COMPREPLY[*]}\"";

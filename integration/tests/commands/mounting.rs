@@ -47,6 +47,12 @@ fn a_mount_over_files_says_that_it_hides_them() {
 }
 
 #[test]
+fn a_mount_over_its_own_cache_is_refused() {
+    let volume = TestVolume::builder(2, 1).setting("cache.dir = \"mnt/cache\"").init();
+    volume.run(&["mount", "-d", "mnt"]).exits(2).says("would hide").says("mnt/cache");
+}
+
+#[test]
 fn every_verb_finds_a_mount_from_a_path_in_it() {
     let (home, volume) = (Home::new(), TestVolume::folders(2, 1));
     volume.run(&["mount", "-d", "mnt"]).success();
@@ -69,6 +75,9 @@ fn every_verb_finds_a_mount_from_a_path_in_it() {
     let other = ".config/mendfs/mendfs.toml";
     home.run(&format!("-c {other} init --data 2 --parity 2 a b c d")).success();
     assert_eq!(run(&mut inside("status --json")).says("add the path").json()["parity"], 2);
+    for verb in ["snapshot delete old", "snapshot restore old", "key remove 0"] {
+        run(&mut inside(verb)).exits(2).says("nothing was changed").says("add the path");
+    }
     assert_eq!(run(&mut inside("status . --json")).json()["parity"], 1);
     home.run(&format!("-c {other} status link")).exits(2).says("only one");
 

@@ -87,10 +87,10 @@ fn what_cannot_be_saved_is_neither_acknowledged_nor_dropped() {
     data::assert_file(&volume.path("pending"), 3, MIB);
 }
 
-/// Both wait out the volume's patience with a lost quorum, so they do it side by side.
+/// They all wait out the volume's patience with a lost quorum, so they do it side by side.
 #[test]
 fn a_stop_below_the_quorum_keeps_trying_unless_it_is_forced() {
-    let [mut patient, mut forced] = [(); 2].map(|()| {
+    let [mut patient, mut forced, mut forced_later] = [(); 3].map(|()| {
         let mut volume = TestVolume::builder(4, 2).setting("commit_interval = \"1h\"").init();
         volume.mount();
         fs::write(volume.path("pending"), data::bytes(3, MIB)).unwrap();
@@ -98,8 +98,14 @@ fn a_stop_below_the_quorum_keeps_trying_unless_it_is_forced() {
         volume
     });
     patient.signal(Signal::TERM);
+    forced_later.signal(Signal::TERM);
     forced.run(&["umount", "--force", "mnt"]).exits(1).says("lost");
     forced.wait().exits(1);
+
+    wait_until("it has failed once", || forced_later.process().stderr().contains("keeps trying"));
+    forced_later.run(&["umount", "mnt"]).exits(1).says("keeps trying");
+    forced_later.run(&["umount", "--force", "mnt"]).exits(1).says("are lost");
+    forced_later.wait().exits(1);
 
     wait_until("it has failed once", || patient.process().stderr().contains("keeps trying"));
     patient.run(&["mount", "-d", "mnt"]).exits(1).says("not saved");

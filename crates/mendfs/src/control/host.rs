@@ -35,7 +35,13 @@ pub struct Host {
     detached: CancellationToken,
     may_lose_changes: AtomicBool,
     /// How the latest attempt to close went, for `umount` to wait on.
-    closed: watch::Sender<Option<Result<()>>>,
+    closed: watch::Sender<Option<Closing>>,
+}
+
+struct Closing {
+    outcome: Result<()>,
+    /// No further attempt will be made.
+    is_over: bool,
 }
 
 impl Host {
@@ -216,9 +222,11 @@ impl Host {
         }
         self.detached.cancel();
         let mut closed = self.closed.subscribe();
-        let outcome =
-            closed.wait_for(Option::is_some).await.context("cannot wait for the mount")?;
-        outcome.clone().unwrap_or(Ok(()))
+        // Force ends the trying, so word that it goes on is out of date.
+        let is_answer =
+            |news: &Option<Closing>| news.as_ref().is_some_and(|it| it.is_over || !force);
+        let news = closed.wait_for(is_answer).await.context("cannot wait for the mount")?;
+        news.as_ref().map_or(Ok(()), |it| it.outcome.clone())
     }
 
     pub async fn detached(&self) {
@@ -247,7 +255,12 @@ impl Host {
 
     /// Tells a waiting `umount` how the closing went.
     pub fn announce(&self, outcome: Result<()>) {
-        self.closed.send_replace(Some(outcome));
+        self.closed.send_replace(Some(Closing { outcome, is_over: true }));
+    }
+
+    /// Tells a waiting `umount` that the closing has failed, and will be tried again.
+    pub fn announce_delay(&self, failure: Failure) {
+        self.closed.send_replace(Some(Closing { outcome: Err(failure), is_over: false }));
     }
 
     /// Takes the mount out of the tree, in use or not.

@@ -1,4 +1,4 @@
-//! `[metrics] listen`: Prometheus metrics, a health check and a page. All three only show what the
+//! `[metrics] listen`: Prometheus metrics, a health check and a page. They only show what the
 //! mount already knows, so looking costs no request to a backend.
 
 mod chart;

@@ -44,11 +44,7 @@ pub fn creation(chosen: Geometry, names: &[&str], status: Option<&Status>) -> Ve
         lines.push("\nOther choices for these backends:".to_owned());
         let headings = &["Flags", "Usable", "Losses survived"];
         lines.extend(Table { headings, figures: 1..3, rows }.lines());
-        lines.push(
-            "To switch before you store files, delete the config and what init has put in\n\
-             the backends, and run it again with those flags."
-                .to_owned(),
-        );
+        lines.push("To switch, now or later, run `mendfs reshape` with those flags.".to_owned());
     }
     lines.push("\nRebuilding a backend costs, for each of its shards:".to_owned());
     lines.extend(costs(chosen).lines());

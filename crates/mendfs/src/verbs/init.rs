@@ -20,6 +20,14 @@ const DEFAULT_PARITY: usize = 2;
 
 pub async fn run(given: Option<&Path>, init: &Init) -> Result<()> {
     let (config, draft) = plan(given, init)?;
+    // Its disks may only be unmounted, and a new volume would take its place in the config.
+    if let Some(volume) = config.options.encryption.as_ref().and_then(|it| it.volume.as_ref()) {
+        return Err(Failure::usage(format!(
+            "{} is already the config of the encrypted volume {volume}; to make another volume, \
+             take `volume` out of it, or name a new file with -c",
+            config.path.display()
+        )));
+    }
     choose_geometry(init, Some(config.geometry), config.backends.len())?;
     let secrets = key::for_init(&config, init)?;
     // It is quick, and half of it would be of no use to anyone.

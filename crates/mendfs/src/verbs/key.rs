@@ -12,13 +12,16 @@ use crate::args::{Init, KeyVerb};
 use crate::control::{Request, ask};
 use crate::failure::{Context, Failure, Result};
 use crate::report::{Table, quote, words};
-use crate::{terminal, unlock};
+use crate::{locate, terminal, unlock};
 
 pub async fn run(given: Option<&Path>, verb: KeyVerb) -> Result<()> {
     let (KeyVerb::List { within, .. }
     | KeyVerb::Add { within, .. }
     | KeyVerb::Remove { within, .. }) = &verb;
-    let config = super::read(&crate::locate::config(given, within.path.as_deref())?)?;
+    let config = super::read(&match verb {
+        KeyVerb::Remove { .. } => locate::certain_config(given, within.path.as_deref())?,
+        _ => locate::config(given, within.path.as_deref())?,
+    })?;
     match verb {
         KeyVerb::List { format, .. } => {
             let keys: Vec<KeyInfo> = ask(&config, Request::ListKeys, false).await?;

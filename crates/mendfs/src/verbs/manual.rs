@@ -2,7 +2,7 @@
 
 use std::io;
 
-use clap::CommandFactory;
+use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
 use crate::args::{Cli, EXIT_STATUSES};
@@ -16,6 +16,9 @@ The config file, unless \fB\-c\fR names one.
 .TP
 .B MENDFS_LOG
 What to log, such as \fBdebug\fR or \fBmendfs_volume=debug,warn\fR.
+.TP
+.BR MENDFS_KEY_FILE ", " MENDFS_PASSPHRASE
+The key of an encrypted volume, in a file or as text.
 .TP
 .BR AWS_ACCESS_KEY_ID ", " AWS_SECRET_ACCESS_KEY
 The keys of S3 backends for which the config has none.
@@ -49,18 +52,24 @@ fn render() -> io::Result<Vec<u8>> {
     whole.render_synopsis_section(&mut page)?;
     whole.render_options_section(&mut page)?;
     page.extend(b".SH COMMANDS\n");
-    for verb in Cli::command().get_subcommands() {
-        let mut sections = Vec::new();
-        let name = format!("mendfs {}", verb.get_name());
-        let part = Man::new(verb.clone().bin_name(name).disable_help_flag(true));
+    render_verbs(&Cli::command(), "", &mut page)?;
+    page.extend(format!(".SH \"EXIT STATUS\"\n{EXIT_STATUSES}\n{CLOSING_SECTIONS}").bytes());
+    Ok(page)
+}
+
+fn render_verbs(parent: &Command, prefix: &str, page: &mut Vec<u8>) -> io::Result<()> {
+    for verb in parent.get_subcommands() {
+        let (name, mut sections) = (format!("{prefix}{}", verb.get_name()), Vec::new());
+        let part = verb.clone().bin_name(format!("mendfs {name}")).disable_help_flag(true);
+        let part = Man::new(part);
         part.render_synopsis_section(&mut sections)?;
         part.render_description_section(&mut sections)?;
         part.render_options_section(&mut sections)?;
-        page.extend(format!(".SS {}\n", verb.get_name()).bytes());
+        page.extend(format!(".SS {name}\n").bytes());
         for line in sections.split_inclusive(|&byte| byte == b'\n') {
             page.extend(if line.starts_with(b".SH") { b".PP\n" } else { line });
         }
+        render_verbs(verb, &format!("{name} "), page)?;
     }
-    page.extend(format!(".SH \"EXIT STATUS\"\n{EXIT_STATUSES}\n{CLOSING_SECTIONS}").bytes());
-    Ok(page)
+    Ok(())
 }

@@ -220,7 +220,7 @@ async fn close(host: &Host) -> Result<()> {
     };
     let stuck = still_saving(std::process::id(), &why);
     tracing::error!("{}", stuck.message);
-    host.announce(Err(stuck));
+    host.announce_delay(stuck);
     // Only a signal sent after this warning counts: supervisors often send two at once.
     let mut signals = StopSignals::catch()?;
     let retries = async {

@@ -29,7 +29,8 @@ pub fn check(config: &Config, dir: &Path) -> Result<PathBuf> {
         return Err(mendfs_fuse::Error::NotFolder(dir).into());
     }
     let folders = config.backends.iter().filter_map(Backend::directory);
-    for needed in folders.chain([config.options.state_dir.as_path(), &config.path]) {
+    let cache = config.options.cache.iter().map(|cache| cache.dir.as_path());
+    for needed in folders.chain(cache).chain([config.options.state_dir.as_path(), &config.path]) {
         if needed.ancestors().any(|part| real(part).starts_with(&dir)) {
             return Err(Failure::usage(format!(
                 "a mount at {} would hide {}, which it needs; choose another mount point",

@@ -32,7 +32,7 @@ pub async fn run(given: Option<&Path>, verb: SnapshotVerb) -> Result<()> {
             show(&format, &Listing { snapshots }, lines)
         }
         SnapshotVerb::Delete { name, within, claim } => {
-            let config = load(within.path.as_deref())?;
+            let config = read(&locate::certain_config(given, within.path.as_deref())?)?;
             let request = Request::Snapshot(SnapshotRequest::Delete { name: name.clone() });
             let () = ask(&config, request, claim.force).await?;
             let gc = Invocation::of(&config).command(&["gc"]);
@@ -40,7 +40,7 @@ pub async fn run(given: Option<&Path>, verb: SnapshotVerb) -> Result<()> {
         }
         SnapshotVerb::Restore { name, path, claim } => {
             let (mount, path) = path.as_deref().map_or(Ok((None, "/".into())), place)?;
-            let config = load(mount.as_deref())?;
+            let config = read(&locate::certain_config(given, mount.as_deref())?)?;
             let request =
                 SnapshotRequest::Restore { name: name.clone(), path: path.clone().into() };
             let before: String = ask(&config, Request::Snapshot(request), claim.force).await?;

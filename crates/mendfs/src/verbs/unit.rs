@@ -39,7 +39,8 @@ pub fn run(config: &Config, args: &args::Unit) -> Result<()> {
     let again = Invocation::anywhere(config).command(&[&["unit", text(&dir)?], &*flags].concat());
 
     let folders = config.backends.iter().filter_map(Backend::directory);
-    let others = [Some(&*config.options.state_dir), config.path.parent(), program.parent()];
+    let cache = config.options.cache.as_ref().map(|cache| &*cache.dir);
+    let others = [Some(&*config.options.state_dir), cache, config.path.parent(), program.parent()];
     let needed = folders.chain(others.into_iter().chain([dir.parent()]).flatten());
     let disks: BTreeSet<_> = needed.flat_map(mount_units).collect();
     let after: String = disks.iter().map(|unit| format!("After={unit}\n")).collect();
