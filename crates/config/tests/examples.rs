@@ -33,7 +33,12 @@ fn the_defaults_that_an_example_shows_are_the_defaults() {
     let text = fs::read_to_string(in_repository("config/disks.toml")).unwrap();
     let spelled_out = text.replace("\n#~ ", "\n");
     assert_ne!(text, spelled_out);
-    let options = |text| format!("{:?}", load_text(text).options);
+    let options = |text| {
+        let mut options = load_text(text).options;
+        // It names the file that was read, and is no setting.
+        options.backend_list = None;
+        format!("{options:?}")
+    };
     assert_eq!(options(&text), options(&spelled_out));
 }
 

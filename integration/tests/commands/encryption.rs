@@ -94,7 +94,7 @@ fn init_leaves_the_config_of_a_volume_whose_disks_are_away_alone() {
     home.run_with("MENDFS_PASSPHRASE", "secret", &format!("{INIT} --encrypt")).success();
     let config = fs::read(home.path("mendfs.toml")).unwrap();
     for disk in ["a", "b", "c"] {
-        fs::rename(home.path(disk), home.path(&format!("{disk}.away"))).unwrap();
+        fs::rename(home.path(disk), home.path(format!("{disk}.away"))).unwrap();
     }
     home.run_with("MENDFS_PASSPHRASE", "secret", "init").exits(2).says("encrypted volume");
     assert!(fs::read(home.path("mendfs.toml")).unwrap() == config && !home.path("a").exists());

@@ -147,7 +147,7 @@ fn the_man_page_and_the_completions_cover_every_verb() {
     let page = home.run("man").success().stdout;
     let script = home.run("completions bash").success().stdout;
     let verbs = "demo init import mount umount status scrub inspect fsck gc snapshot replace add \
-                 remove rebalance cancel keep-history key doctor unit";
+                 remove rebalance reshape cancel keep-history key doctor unit";
     for verb in verbs.split(' ') {
         assert!(page.replace("\\-", "-").contains(&format!(".SS {verb}\n")), "{verb}");
     }
