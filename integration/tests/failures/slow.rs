@@ -11,9 +11,9 @@ use mendfs_integration::{Signal, TestVolume, is_mounted, scaled, wait_until};
 
 use crate::{assert_clean, assert_filled, fill, wait_for_health};
 
-/// `b0` is a bucket. Each of the files has a stripe to itself, so `b0` holds data of most.
-fn with_one_bucket() -> TestVolume {
-    let mut volume = TestVolume::builder(4, 2).backends([Server::minio().bucket()]).init();
+/// The first backends are buckets. Each of the files has a stripe to itself, so `b0` holds data of most.
+fn with_buckets(count: usize) -> TestVolume {
+    let mut volume = TestVolume::builder(4, 2).backends(Server::minio().buckets(count)).init();
     volume.mount();
     fill(&volume);
     (0..6).for_each(|seed| data::write_file(&volume.path(format!("file{seed}")), seed, 4 * MIB));
@@ -27,8 +27,8 @@ fn link(volume: &TestVolume) -> &Proxy {
 }
 
 /// `impair(link, true)` must make the link so bad that nothing which waits for it ends in time.
-fn assert_goes_round(impair: impl Fn(&Proxy, bool)) {
-    let mut volume = with_one_bucket();
+fn assert_goes_round(buckets: usize, impair: impl Fn(&Proxy, bool)) {
+    let mut volume = with_buckets(buckets);
     impair(link(&volume), true);
     assert_filled(&volume);
     (0..3).for_each(|seed| data::assert_file(&volume.path(format!("file{seed}")), seed, 4 * MIB));
@@ -59,12 +59,13 @@ fn assert_goes_round(impair: impl Fn(&Proxy, bool)) {
 
 #[test]
 fn a_backend_that_hangs_is_gone_round_and_caught_up() {
-    assert_goes_round(Proxy::hang);
+    assert_goes_round(1, Proxy::hang);
 }
 
 #[test]
 fn a_backend_that_crawls_is_gone_round_and_caught_up() {
-    assert_goes_round(|link, crawling| {
+    // Among folders it would not be read at all.
+    assert_goes_round(6, |link, crawling| {
         link.throttle_down(crawling.then(|| Throttle::new(4 * KIB)));
         link.throttle_up(crawling.then(|| Throttle::new(4 * KIB)));
     });
@@ -72,7 +73,7 @@ fn a_backend_that_crawls_is_gone_round_and_caught_up() {
 
 #[test]
 fn a_backend_that_hangs_from_the_start_stops_neither_mount_nor_umount() {
-    let mut volume = with_one_bucket();
+    let mut volume = with_buckets(1);
     volume.umount();
     link(&volume).hang(true);
     volume.mount();

@@ -40,7 +40,8 @@ fn the_loss_of_a_domain_is_as_status_said() {
 
 #[test]
 fn a_domain_that_is_too_large_for_the_quorum_is_replaced() {
-    let events = ["replacements that waited", "crashes in a replacement"];
+    let events =
+        ["replacements that waited", "crashes in a replacement", "halves that had to be forced"];
     seeds::run("too_large_for_the_quorum", (9, 1000), &events, replace_a_domain);
 }
 
@@ -49,7 +50,8 @@ fn replace_a_domain(seed: u64) -> Tally {
     let (mut rack, mut mount) = Rack::new(seed, pools[seed as usize % pools.len()]);
     rack.name_domains(&mount);
     rack.write(&mount);
-    let lost: Vec<_> = (0..rack.domains.len()).filter(|disk| rack.domains[*disk] == 'a').collect();
+    let members = rack.domains.len();
+    let lost: Vec<_> = (0..members).filter(|disk| rack.domains[*disk] == 'a').collect();
     rack.set(&lost, Presence::Dead);
     if rack.rig.rng.bool() {
         drop(mount);
@@ -70,6 +72,11 @@ fn replace_a_domain(seed: u64) -> Tally {
             };
             match mount.run(mount.volume.replace_recorded(location, record)) {
                 Ok(Ok(())) => break,
+                Ok(Err(error)) if error.to_string().contains("--force") => {
+                    assert!(2 * lost.len() >= members && !rack.rig.options.force, "{error}");
+                    rack.rig.options.force = true;
+                    rack.rig.count("halves that had to be forced");
+                }
                 Ok(Err(error)) => {
                     assert!(error.to_string().contains("they all join together"), "{error}");
                     break rack.rig.count("replacements that waited");
