@@ -6,6 +6,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::path::Path;
 use std::process::Command;
 use std::sync::Mutex;
+use std::time::Duration;
 use std::{env, fs, thread};
 
 use tempfile::TempDir;
@@ -80,10 +81,8 @@ impl Server {
         bucket.restart();
         wait_until("the bucket is made", || matches!(bucket.request("PUT", "").0, 200 | 409));
         if self == Self::SeaweedFs {
-            // A master that has just started may hold the first upload back for 15 s.
-            let path = format!("/{PREFIX}/first");
-            wait_until("the bucket takes data", || bucket.send("PUT", &path, "data").0 == 200);
-            bucket.delete("first");
+            // For 15 s after its election the master holds back any upload that needs a new volume.
+            thread::sleep(Duration::from_secs(18));
         }
         bucket
     }
@@ -211,20 +210,13 @@ impl Bucket {
         assert_eq!(self.request("DELETE", &format!("/{PREFIX}/{key}")).0, 204, "deleting {key}");
     }
 
+    /// A signed request with no body. The status is 0 when there was no reply.
     fn request(&self, method: &str, rest: &str) -> (u16, Vec<u8>) {
-        self.send(method, rest, "")
-    }
-
-    /// A signed request. The status is 0 when there was no reply.
-    fn send(&self, method: &str, rest: &str, body: &str) -> (u16, Vec<u8>) {
-        let body =
-            if body.is_empty() { ["--header", "Content-Length: 0"] } else { ["--data-raw", body] };
         let output = tool("curl")
             .args(["--disable", "--silent", "--noproxy", "*", "--max-time", "60"])
             .args(["--aws-sigv4", "aws:amz:us-east-1:s3", "--request", method])
             .args(["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"])
-            .args(body)
-            .args(["--write-out", "%{stderr}%{http_code}"])
+            .args(["--header", "Content-Length: 0", "--write-out", "%{stderr}%{http_code}"])
             .args(["--user", &format!("{}:{}", self.key_id, self.secret)])
             .arg(format!("http://{}/{}{rest}", self.address, self.name))
             .output()
