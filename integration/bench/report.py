@@ -52,7 +52,7 @@ class Suite:
             lines.append(", ".join(f"{name} {value}" for name, value in self.settings.items() if value))
         for measure in self.samples:
             medians = "  ".join(f"{subject}: {figure(value)}" for subject, value in self.medians(measure).items())
-            lines.append(f"  {measure:<38}{medians}")
+            lines.append(f"  {measure:<37} {medians}")
         for target in self.targets:
             verdict = "met" if target["met"] else "MISSED"
             wanted = f"{target['comparison']} {target['bound']:.3g}"

@@ -1,5 +1,6 @@
 """What snapshots cost: taking one on a large volume, and using the live files beside a thousand of them."""
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 from report import Suite
@@ -50,21 +51,27 @@ def read_rewritten(volume: Mendfs) -> float:
     return took / REWRITTEN_LOOKS
 
 
+def fill(volume: Mendfs, takes_snapshots: bool) -> None:
+    create_files(volume.dir, range(LIVE_FILES))
+    for turn in range(SNAPSHOTS):
+        (volume.dir / "rewritten").write_bytes(window(turn, REWRITTEN_BYTES))
+        replaced = small_path(volume.dir, turn * (LIVE_FILES // SNAPSHOTS))
+        os.remove(replaced)
+        Path(replaced).write_bytes(window(turn, 1024))
+        if takes_snapshots:
+            run(*volume.command, "snapshot", "create", str(turn))
+    run(*volume.command, "gc")
+
+
 def using(settings: Settings, suite: Suite) -> None:
-    """Both volumes get the same writes."""
-    cases = {"no snapshots": False, f"{SNAPSHOTS:,} snapshots": True}
-    for case, takes_snapshots in cases.items():
-        with settings.folder() as folder, Mendfs(settings, folder) as volume:
-            create_files(volume.dir, range(LIVE_FILES))
-            for turn in range(SNAPSHOTS):
-                (volume.dir / "rewritten").write_bytes(window(turn, REWRITTEN_BYTES))
-                replaced = small_path(volume.dir, turn * (LIVE_FILES // SNAPSHOTS))
-                os.remove(replaced)
-                Path(replaced).write_bytes(window(turn, 1024))
-                if takes_snapshots:
-                    run(*volume.command, "snapshot", "create", str(turn))
-            run(*volume.command, "gc")
-            for _ in range(settings.rounds):
+    """Both volumes get the same writes, and take turns, so that noise falls on both."""
+    with ExitStack() as stack:
+        cases: dict[str, Mendfs] = {}
+        for case, takes_snapshots in [("no snapshots", False), (f"{SNAPSHOTS:,} snapshots", True)]:
+            cases[case] = stack.enter_context(Mendfs(settings, stack.enter_context(settings.folder())))
+            fill(cases[case], takes_snapshots)
+        for _ in range(settings.rounds):
+            for case, volume in cases.items():
                 for measure, work in [(LOOKUP, look_up), (LISTING, list_all)]:
                     volume.remount()
                     suite.record(measure, case, seconds(lambda: work(volume.dir)) / LIVE_FILES * 1e6)

@@ -2,6 +2,7 @@
 import io
 import json
 import os
+import re
 import sys
 import tarfile
 from contextlib import suppress
@@ -130,7 +131,9 @@ def capped(settings: Settings, suite: Suite) -> None:
         link.down.bytes_per_s = CAP_BYTES_PER_S
         for turn in range(settings.rounds):
             for subject, repair, other in [("layered", "bytes", "requests"), ("full decode", "requests", "bytes")]:
-                volume.config.write_text(volume.config.read_text().replace(f"fewest-{other}", f"fewest-{repair}"))
+                config = volume.config.read_text().replace(f"fewest-{other}", f"fewest-{repair}")
+                # The first backend is lost, or its shards would merely be copied.
+                volume.config.write_text(re.sub(f'"s3://{BUCKET}/.*"', f'"s3://{BUCKET}/lost"', config, count=1))
                 totals: dict[str, int] = {}
                 url = f"s3://{BUCKET}/{repair}{turn}"
                 suite.record(measure, subject, seconds(lambda: totals.update(volume.json("replace", "b0", url))))
