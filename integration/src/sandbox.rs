@@ -26,7 +26,7 @@ const SETUP: &str = r#"
     exec sleep infinity
 "#;
 
-/// A system with mendfs installed as `docs/guide/install.md` says, and a `/usr` that may be changed.
+/// A system with mendfs installed as `docs/deploy.md` says, and a `/usr` that may be changed.
 /// Dropping it ends every process in it.
 pub struct Sandbox {
     keeper: Running,
@@ -39,7 +39,7 @@ impl Sandbox {
         let mut unshare = tool("unshare");
         unshare.args(["--mount", "--pid", "--mount-proc", "--kill-child"]);
         unshare.args(["sh", "-ec", SETUP, "sh"]).arg(scratch.path()).arg(binary());
-        unshare.arg(include_str!("../../docs/guide/install.md"));
+        unshare.arg(include_str!("../../docs/deploy.md"));
         let mut keeper = Running::start(&mut unshare);
         wait_until("the sandbox is set up", || {
             assert!(!keeper.has_ended(), "this test needs root: {}", keeper.wait());

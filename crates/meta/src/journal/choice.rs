@@ -103,6 +103,13 @@ fn is_among(members: &[Member], backend: &Backend) -> bool {
     members.iter().any(|member| member.id == backend.id())
 }
 
+/// Whether `records` end in damage that may have taken `record` too. A roll lists a run of ruined
+/// records as one empty record, since nothing is left to count them by.
+fn may_hide(records: &Records, record: Position) -> bool {
+    let newest = records.last_key_value();
+    newest.is_some_and(|(newest, bytes)| *bytes == 0 && newest.epoch == record.epoch)
+}
+
 /// The branches that might be the history.
 struct Field<'a> {
     pool: &'a Pool,
@@ -135,7 +142,7 @@ impl Field<'_> {
     fn may_be_acknowledged(&self, record: Position, header: &Header) -> bool {
         let may_hold = |member: &&Member| {
             let listed = self.evidence.of(member.id).filter(|records| !records.is_empty());
-            listed.is_none_or(|records| self.reach(records, record))
+            listed.is_none_or(|records| self.reach(records, record) || may_hide(records, record))
         };
         header.members.iter().filter(may_hold).count() >= self.quorum(header)
     }

@@ -106,15 +106,20 @@ async fn clear(backend: &Backend, is_foreign: impl Fn(Key) -> bool) -> Result<()
     Ok(())
 }
 
-/// Makes the history that ends in `record` the only one, where the backends hold several.
+/// Makes the history that ends in `record` the only one, where the backends hold several or a
+/// later record is lost.
 /// Returns the names of the backends that were brought to it. It may be repeated after a crash.
 pub async fn keep_history(pool: &Pool, record: &str) -> Result<Vec<String>> {
     let listing = Listing::take(pool, pool.answering(), None).await?;
-    let tip = listing.positions().into_iter().find(|position| position.to_string() == record);
+    // Messages give a record's name either way.
+    let is_named =
+        |at: &Position| at.to_string() == record || Key::Record(*at).to_string() == record;
+    let tip = listing.positions().into_iter().find(is_named);
     let tip = tip.ok_or_else(|| Error::refused(format!("no backend has a record {record:?}")))?;
     // A volume that opens with all its backends may have a writer at work.
     if let Ok(choice) = choose(pool, listing.clone()).await
         && choice.agreeing.0.len() == listing.0.len()
+        && !History::is_broken(pool, choice).await
     {
         return Err(Error::refused(
             "the backends hold one history; there is none to give up".into(),

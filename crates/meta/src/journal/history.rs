@@ -68,6 +68,12 @@ impl History {
         }
     }
 
+    /// Whether some object that a new host needs was seen to have no intact copy.
+    pub(super) async fn is_broken(pool: &Pool, choice: Choice) -> bool {
+        let verified = async { Self::of(pool, choice)?.verify().await };
+        matches!(verified.await, Err(Error::Damaged(_)))
+    }
+
     fn of(pool: &Pool, Choice { branch, agreeing: listing, unproven }: Choice) -> Result<Self> {
         let base = branch.header.checkpoint.map(|checkpoint| checkpoint.after.position.seq);
         let listed = |position| match listing.bytes(position) {

@@ -104,6 +104,11 @@ impl Journal {
         }
         journal.stage(&Changes::default(), None, false)?;
         journal.settle(quorum).await?;
+        if !history.header.released {
+            // Where this fails the roll stays as it is, which any reader can use.
+            let end = |backend: Arc<Backend>| async move { backend.end_earlier_rolls().await };
+            fan_out(journal.pool.online(), quorum, end).await;
+        }
         if history.tip().position.epoch.is_format_1() {
             tracing::info!("upgraded the volume from format 1; earlier releases now refuse it");
         }

@@ -80,6 +80,20 @@ impl Backend {
         self.location.rolls.end();
     }
 
+    /// Ends the rolls of earlier writers as those would have, so that an old copy which is put over
+    /// one undoes nothing. Call it only once those writers are fenced.
+    pub async fn end_earlier_rolls(&self) -> Result<(), Fault> {
+        if !self.location.is_folder() {
+            return Ok(());
+        }
+        let rolls = &self.location.rolls;
+        for cut in self.watched(rolls.left_open().map(|cuts| cuts.map_err(list_fault))).await? {
+            self.confirm(Duration::ZERO).await?;
+            self.delete_by(rolls.cut(cut, self.only_beside_label())).await?;
+        }
+        Ok(())
+    }
+
     /// Whether a roll was found changed since the last call, as after a restore. Shards may have
     /// gone with it, so the backend then counts as having come back.
     pub fn take_disturbance(&self) -> bool {

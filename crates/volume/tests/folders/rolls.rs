@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use mendfs_stripe::format::roll::Roll;
-use mendfs_volume::{Access, Error, Health, Location, Result, Volume};
+use mendfs_volume::{Access, Error, Health, Kind, Location, Result, Volume};
 use object_store::local::LocalFileSystem;
 
 use crate::{Rig, assert_sound, delete, get, noise, put};
@@ -105,6 +105,57 @@ async fn a_last_record_that_has_rotted_everywhere_is_given_up_only_by_the_owner(
     let volume = rig.open().await;
     assert_files(&volume, SYNCS - 1).await;
     assert_sound(&volume).await;
+}
+
+#[tokio::test]
+async fn a_run_of_ruined_records_at_the_end_of_some_rolls_loses_nothing() {
+    for (k, r, disks) in [(2, 2, 2), (3, 3, 3), (4, 2, 3), (4, 2, 5)] {
+        for ruined in [2, 3, 8, usize::MAX] {
+            let rig = Rig::new(k, r, Kind::Base, k + r).await;
+            let volume = rig.open().await;
+            sync_files(&volume, 0..SYNCS).await;
+            drop(volume);
+            for backend in 0..disks {
+                let (roll, file) = rig.roll(backend);
+                let mut image = fs::read(&file).unwrap();
+                for entry in roll.scan(&image).entries.iter().rev().take(ruined) {
+                    image[entry.unwrap().bytes()].fill(0);
+                }
+                fs::write(file, image).unwrap();
+            }
+            let volume = rig.open().await;
+            assert_files(&volume, SYNCS).await;
+            assert_eq!(volume.scrub(false).await.unwrap().health, Health::Healthy);
+            assert_sound(&volume).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_owner_can_go_back_to_before_an_earlier_record_that_has_rotted_everywhere() {
+    let (rig, volume) = Rig::busy().await;
+    drop(volume);
+    let [before, lost] = (0..6).map(|backend| rig.rot_record(backend, 4)).max().unwrap();
+    let refusal = rig.elsewhere(rig.locations(), Access::Write).await.unwrap_err();
+    assert!(refusal.to_string().contains(&format!("journal/{lost}")), "{refusal}");
+
+    let record = format!("journal/{before}");
+    Volume::keep_history(rig.locations(), &rig.options(), &record).await.unwrap();
+    let volume = rig.open().await;
+    assert_files(&volume, SYNCS - 5).await;
+    assert_sound(&volume).await;
+}
+
+#[tokio::test]
+async fn an_old_copy_of_a_roll_that_a_crash_left_undoes_nothing() {
+    let (rig, volume) = Rig::busy().await;
+    let rolls = (0..6).map(|backend| rig.roll(backend).1);
+    let copied_early: Vec<_> = rolls.map(|file| (fs::read(&file).unwrap(), file)).collect();
+    sync_files(&volume, SYNCS..SYNCS + 5).await;
+    drop(volume);
+    rig.open().await.close().await.unwrap();
+    copied_early.iter().for_each(|(bytes, file)| fs::write(file, bytes).unwrap());
+    assert_files(&rig.elsewhere(rig.locations(), Access::Read).await.unwrap(), SYNCS + 5).await;
 }
 
 #[tokio::test]

@@ -47,6 +47,19 @@ impl Rolls {
         Ok(cuts)
     }
 
+    /// Cuts that delete nothing, for the rolls that a writer who crashed may have left open.
+    pub(in crate::backend) async fn left_open(self: &Arc<Self>) -> Result<Vec<Cut>> {
+        let scans = self.survey().await?.scans;
+        let newest = scans.iter().map(|scan| scan.roll).max();
+        let may_be_open = |scan: &Arc<Scan>| {
+            !scan.is_own
+                && (scan.contents.next_page < scan.roll.pages() || Some(scan.roll) == newest)
+        };
+        let whole =
+            |scan: Arc<Scan>| Cut { kept: scan.records().map(|(at, _)| at).collect(), scan };
+        Ok(scans.into_iter().filter(may_be_open).map(whole).collect())
+    }
+
     pub(in crate::backend) async fn cut(&self, cut: Cut, options: PutOptions) -> Result<()> {
         let Cut { scan, kept } = cut;
         if !kept.is_empty() {
