@@ -145,6 +145,9 @@ pub enum Verb {
     KeepHistory {
         /// The history's last record, as the refused mount names it
         record: String,
+        /// Give up a lost record even if a missing backend or another host's writer may have it
+        #[arg(long)]
+        force: bool,
     },
     /// List, add and remove the keys of an encrypted volume
     #[command(subcommand)]

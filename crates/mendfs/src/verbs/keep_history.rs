@@ -7,8 +7,10 @@ use crate::failure::Result;
 use crate::report::Invocation;
 use crate::terminal;
 
-pub async fn run(config: &Config, record: &str) -> Result<()> {
-    let kept = Volume::keep_history(config.locations()?, &config.options, record).await?;
+pub async fn run(config: &Config, record: &str, force: bool) -> Result<()> {
+    let mut options = config.options.clone();
+    options.force = force;
+    let kept = Volume::keep_history(config.locations()?, &options, record).await?;
     terminal::print([
         format!("{} now hold that history alone. To rebuild what they lack:", kept.join(", ")),
         format!("  {}", Invocation::of(config).command(&["scrub"])),

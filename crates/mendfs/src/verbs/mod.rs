@@ -78,7 +78,9 @@ pub async fn run(cli: Cli) -> Result<Exit> {
         }
         Verb::Reshape(args) => reshape::run(&load_for(&args.within)?, &args).await?,
         Verb::Cancel { within, claim } => pool::cancel(&load_for(&within)?, claim.force).await?,
-        Verb::KeepHistory { record } => keep_history::run(&load(given)?, &record).await?,
+        Verb::KeepHistory { record, force } => {
+            keep_history::run(&load(given)?, &record, force).await?
+        }
         Verb::Key(verb) => key::run(given, verb).await?,
         Verb::Doctor { within } => {
             // With no config, it still checks FUSE.

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use mendfs_stripe::format::{Area, Key};
 use mendfs_stripe::{Backend, Fault, Object, Pool, Position, Stripe, StripeId};
 
-use super::Line;
 use super::branch::{Standing, standing};
 use super::choice::choose;
 use super::fetch::{fetch, get};
 use super::history::History;
 use super::listing::{Listing, list};
-use crate::{Error, Result};
+use super::{Header, Line};
+use crate::{Error, Result, StateDir};
 
 /// So many records that all fail their checksums are taken for another volume's.
 const SAMPLED_RECORDS: usize = 4;
@@ -107,26 +107,38 @@ async fn clear(backend: &Backend, is_foreign: impl Fn(Key) -> bool) -> Result<()
 }
 
 /// Makes the history that ends in `record` the only one, where the backends hold several or a
-/// later record is lost.
-/// Returns the names of the backends that were brought to it. It may be repeated after a crash.
-pub async fn keep_history(pool: &Pool, record: &str) -> Result<Vec<String>> {
+/// later record is lost. Returns the names of the backends that were brought to it. It may be
+/// repeated after a crash.
+pub async fn keep_history(
+    pool: &Pool,
+    record: &str,
+    state_dir: &StateDir,
+    force: bool,
+) -> Result<Vec<String>> {
     let listing = Listing::take(pool, pool.answering(), None).await?;
     // Messages give a record's name either way.
     let is_named =
         |at: &Position| at.to_string() == record || Key::Record(*at).to_string() == record;
     let tip = listing.positions().into_iter().find(is_named);
     let tip = tip.ok_or_else(|| Error::refused(format!("no backend has a record {record:?}")))?;
-    // A volume that opens with all its backends may have a writer at work.
-    if let Ok(choice) = choose(pool, listing.clone()).await
-        && choice.agreeing.0.len() == listing.0.len()
-        && !History::is_broken(pool, choice).await
-    {
-        return Err(Error::refused(
-            "the backends hold one history; there is none to give up".into(),
-        ));
-    }
+    let (is_for_a_lost_record, newest) = match choose(pool, listing.clone()).await {
+        Ok(choice) if choice.agreeing.0.len() == listing.0.len() => {
+            let newest = choice.branch.header.clone();
+            // A volume that opens with all its backends may have a writer at work.
+            if !History::is_broken(pool, choice).await {
+                return Err(Error::refused(
+                    "the backends hold one history; there is none to give up".into(),
+                ));
+            }
+            (true, Some(newest))
+        }
+        chosen => (matches!(chosen, Err(Error::Damaged(_))), None),
+    };
     let history = History::ending_in(pool, listing.clone(), tip).await?;
     history.verify().await?;
+    if is_for_a_lost_record && !force {
+        require_no_other_copy(newest.as_ref().unwrap_or(&history.header), &listing, state_dir)?;
+    }
 
     let mut kept = Vec::new();
     for (backend, mut records) in listing.0.clone() {
@@ -152,4 +164,23 @@ pub async fn keep_history(pool: &Pool, record: &str) -> Result<Vec<String>> {
         clear(backend, |key| !history.line.owns(key)).await?;
     }
     Ok(kept.iter().map(|backend| backend.name().to_owned()).collect())
+}
+
+/// A record that no backend here has may still be on one that is away, or in its writer's index.
+fn require_no_other_copy(header: &Header, listing: &Listing, state_dir: &StateDir) -> Result<()> {
+    let away = header.members.iter().filter(|member| listing.of(member.id).is_none());
+    let away = Vec::from_iter(away.map(|member| member.name.as_str())).join(", ");
+    if !away.is_empty() {
+        return Err(Error::refused(format!(
+            "the lost record may be intact on {away}; connect every backend, or add --force to \
+             give up what only those have"
+        )));
+    }
+    header.require_free(state_dir).map_err(|_| {
+        Error::refused(format!(
+            "a writer on host {:?} may still have what the lost record held; run `mendfs scrub` \
+             there, or, if that writer is gone, add --force",
+            header.writer.host
+        ))
+    })
 }

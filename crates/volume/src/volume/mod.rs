@@ -64,9 +64,9 @@ impl Volume {
     ) -> BoxFuture<'a, Result<Vec<String>>> {
         Box::pin(async move {
             let pool = Pool::open(locations).await?;
-            let _alone =
+            let alone =
                 mendfs_meta::StateDir::for_writer(&options.state_dir, pool.volume()).await?;
-            Ok(mendfs_meta::keep_history(&pool, record).await?)
+            Ok(mendfs_meta::keep_history(&pool, record, &alone, options.force).await?)
         })
     }
 

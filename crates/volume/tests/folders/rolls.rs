@@ -140,7 +140,15 @@ async fn the_owner_can_go_back_to_before_an_earlier_record_that_has_rotted_every
     assert!(refusal.to_string().contains(&format!("journal/{lost}")), "{refusal}");
 
     let record = format!("journal/{before}");
-    Volume::keep_history(rig.locations(), &rig.options(), &record).await.unwrap();
+    let refusal =
+        Volume::keep_history(rig.locations()[1..].to_vec(), &rig.options(), &record).await;
+    assert!(refusal.unwrap_err().to_string().contains("may be intact on b0"));
+    let mut elsewhere = rig.options();
+    elsewhere.state_dir = rig.path("elsewhere");
+    let refusal = Volume::keep_history(rig.locations(), &elsewhere, &record).await;
+    assert!(refusal.unwrap_err().to_string().contains("may still have"));
+    elsewhere.force = true;
+    Volume::keep_history(rig.locations(), &elsewhere, &record).await.unwrap();
     let volume = rig.open().await;
     assert_files(&volume, SYNCS - 5).await;
     assert_sound(&volume).await;
