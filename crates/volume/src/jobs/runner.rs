@@ -8,10 +8,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures::future::join;
 use mendfs_stripe::StripeId;
 use parking_lot::Mutex;
 use tokio::sync::MutexGuard;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::throttle::Throttle;
@@ -22,6 +23,8 @@ use crate::{Access, Error, Options, Progress, Result};
 const CURSORS: &str = "job-cursors";
 /// How soon a step that failed, or left work undone, is tried again.
 pub(super) const RETRY: Duration = Duration::from_secs(10);
+/// Whoever waits for a job that fails at once may wake it again at once, and the two would spin.
+const LEAST_REST_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 /// Work that the writer does unasked.
 pub(super) trait Job: Send + 'static {
@@ -115,9 +118,13 @@ impl Runner {
                     _ => {}
                 }
                 failing = result.is_err();
-                match result.unwrap_or_else(|_| Some(job.rest_after_failure())) {
-                    Some(rest) => _ = timeout(rest, job.woken()).await,
-                    None => job.woken().await,
+                match result {
+                    Ok(Some(rest)) => _ = timeout(rest, job.woken()).await,
+                    Ok(None) => job.woken().await,
+                    Err(_) => {
+                        let rest = timeout(job.rest_after_failure(), job.woken());
+                        _ = join(rest, sleep(LEAST_REST_AFTER_FAILURE)).await;
+                    }
                 }
             }
         });

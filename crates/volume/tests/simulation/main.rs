@@ -57,6 +57,14 @@ fn a_volume_survives_the_storm() {
     });
 }
 
+/// In this seed a write waits for room while a diverged backend stops every collection. If each
+/// woke the other with no rest, the virtual clock would stand still.
+#[test]
+fn a_write_that_waits_for_a_failing_collector_comes_to_an_end() {
+    let tally = storm::run(6379, Sabotage::None).0;
+    assert!(tally.contains_key("takeovers"), "{tally:?}");
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..12 {
