@@ -177,6 +177,12 @@ mod tests {
 
     use super::*;
 
+    /// Until it starts its own program, a shell's child has the shell's command line.
+    fn leads_group(process: &Path) -> bool {
+        let id = process.file_name().and_then(|name| Pid::from_raw(name.to_str()?.parse().ok()?));
+        id.is_some_and(|id| rustix::process::getpgid(Some(id)) == Ok(id))
+    }
+
     /// The clock runs ahead whenever all tasks wait, so minutes pass at once.
     #[tokio::test(start_paused = true)]
     async fn commands_that_hang_never_pile_up_and_are_killed() {
@@ -191,7 +197,8 @@ mod tests {
         let shells = || -> Vec<_> {
             let processes = std::fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path());
             let command = |process: &PathBuf| std::fs::read_to_string(process.join("cmdline"));
-            processes.filter(|it| command(it).is_ok_and(|words| words.contains(&line))).collect()
+            let is_ours = |it: &PathBuf| command(it).is_ok_and(|words| words.contains(&line));
+            processes.filter(is_ours).filter(|it| leads_group(it)).collect()
         };
         let stop = CancellationToken::new();
         let watching = tokio::spawn(watch(hook, flapping, stop.clone()));
