@@ -177,8 +177,7 @@ impl Collector {
         };
         let converted = converted.await;
         let mut report = GcReport::default();
-        let deleted = self.delete_rewritten(&rewriter.emptied, BACKGROUND, &mut report).await;
-        deleted.inspect_err(|_| self.log.leftovers().want_sweep())?;
+        self.delete_rewritten(&rewriter.emptied, BACKGROUND, &mut report).await?;
         conversion.has_moved |= !rewriter.emptied.is_empty();
         converted
     }

@@ -61,6 +61,18 @@ impl Collector {
     pub(super) async fn delete(
         &self,
         dead: &[StripeId],
+        doomed: Vec<Doomed>,
+        effort: Effort,
+        report: &mut GcReport,
+    ) -> Result<()> {
+        // Once a stripe's record is gone, only a sweep can find its shards.
+        let deleted = self.try_delete(dead, doomed, effort, report).await;
+        deleted.inspect_err(|_| self.log.leftovers().want_sweep())
+    }
+
+    async fn try_delete(
+        &self,
+        dead: &[StripeId],
         mut doomed: Vec<Doomed>,
         effort: Effort,
         report: &mut GcReport,
