@@ -13,6 +13,7 @@ use super::counts::add;
 use super::directory::OnlyBeside;
 use super::link::{Direction, Transfer};
 use super::location::Head;
+use super::rolls::Cut;
 use super::watchdog::STALL;
 use super::{Ability, Backend, Outage, Reason};
 use crate::Fault;
@@ -86,12 +87,8 @@ impl Backend {
         if !self.location.is_folder() {
             return Ok(());
         }
-        let rolls = &self.location.rolls;
-        for cut in self.watched(rolls.left_open().map(|cuts| cuts.map_err(list_fault))).await? {
-            self.confirm(Duration::ZERO).await?;
-            self.delete_by(rolls.cut(cut, self.only_beside_label())).await?;
-        }
-        Ok(())
+        let left_open = self.location.rolls.left_open().map(|cuts| cuts.map_err(list_fault));
+        self.cut_rolls(self.watched(left_open).await?).await
     }
 
     /// Whether a roll was found changed since the last call, as after a restore. Shards may have
@@ -189,20 +186,28 @@ impl Backend {
 
     /// Deletes objects. One that is gone already counts as deleted.
     pub async fn delete(&self, mut keys: Vec<Key>) -> Result<(), Fault> {
-        let lease = if self.location.directory.is_some() { Duration::ZERO } else { LABEL_LEASE };
         let rolls = &self.location.rolls;
         let cuts = self.watched(rolls.plan(&mut keys).map(|plan| plan.map_err(list_fault))).await?;
         let delete = |key: Key| async move {
-            self.confirm(lease).await?;
+            self.confirm(self.delete_lease()).await?;
             self.delete_once(key.path()).await
         };
         stream::iter(keys).map(Ok).try_for_each_concurrent(PARALLEL_DELETES, delete).await?;
-        for cut in cuts {
-            self.confirm(lease).await?;
-            self.delete_by(rolls.cut(cut, self.only_beside_label())).await?;
-        }
+        self.cut_rolls(cuts).await?;
         self.measure().await;
         Ok(())
+    }
+
+    async fn cut_rolls(&self, cuts: Vec<Cut>) -> Result<(), Fault> {
+        for cut in cuts {
+            self.confirm(self.delete_lease()).await?;
+            self.delete_by(self.location.rolls.cut(cut, self.only_beside_label())).await?;
+        }
+        Ok(())
+    }
+
+    fn delete_lease(&self) -> Duration {
+        if self.location.directory.is_some() { Duration::ZERO } else { LABEL_LEASE }
     }
 
     async fn delete_once(&self, path: Path) -> Result<(), Fault> {

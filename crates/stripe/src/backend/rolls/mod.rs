@@ -21,6 +21,7 @@ use object_store::{
 use parking_lot::Mutex;
 
 use self::append::Appender;
+pub(super) use self::cut::Cut;
 use super::classify::read_fault;
 use super::directory::Directory;
 use crate::format::Key;
