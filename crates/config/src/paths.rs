@@ -13,9 +13,8 @@ const FILE_NAME: &str = "mendfs.toml";
 /// A path that was named is returned even if nothing is there: falling back to another config
 /// would act on another volume.
 pub fn find(explicit: Option<&Path>) -> Result<PathBuf, Error> {
-    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    if let Some(path) = explicit.map(Path::to_owned).or_else(|| variable("MENDFS_CONFIG")) {
-        return expand_home(&path).map_err(Error::Invalid);
+    if let Some(path) = named(explicit)? {
+        return Ok(path);
     }
     let user = variable("XDG_CONFIG_HOME").or_else(|| Some(env::home_dir()?.join(".config")));
     let folders =
@@ -23,6 +22,16 @@ pub fn find(explicit: Option<&Path>) -> Result<PathBuf, Error> {
     let places: Vec<_> = folders.into_iter().flatten().map(|dir| dir.join(FILE_NAME)).collect();
     let found = places.iter().find(|path| path.symlink_metadata().is_ok()).cloned();
     found.ok_or(Error::NotFound(places))
+}
+
+/// The config that `explicit` or else `$MENDFS_CONFIG` names, whether it exists or not.
+pub fn named(explicit: Option<&Path>) -> Result<Option<PathBuf>, Error> {
+    let path = explicit.map(Path::to_owned).or_else(|| variable("MENDFS_CONFIG"));
+    path.map(|path| expand_home(&path)).transpose().map_err(Error::Invalid)
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 fn expand_home(path: &Path) -> Result<PathBuf, String> {

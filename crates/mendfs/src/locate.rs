@@ -13,20 +13,23 @@ use crate::terminal;
 /// The mount around the current folder comes last, so that where a script stands never changes
 /// which of its volumes it acts on.
 pub fn config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
-    let (config, doubt) = choose(given, path)?;
-    doubt.inspect(|doubt| terminal::warn(format!("using {doubt}")));
-    Ok(config)
+    choose(given, path).map(warn_of_doubt)
 }
 
 /// The same for a verb that destroys or overwrites something, which must not guess.
 pub fn certain_config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
-    let is_named = std::env::var_os("MENDFS_CONFIG").is_some_and(|name| !name.is_empty());
+    let is_named = mendfs_config::named(given)?.is_some();
     match choose(given, path)? {
         (_, Some(doubt)) if !is_named => Err(Failure::usage(format!(
             "nothing was changed: the config that was found is {doubt}, or name a config with -c"
         ))),
-        _ => config(given, path),
+        chosen => Ok(warn_of_doubt(chosen)),
     }
+}
+
+fn warn_of_doubt((config, doubt): (PathBuf, Option<String>)) -> PathBuf {
+    doubt.inspect(|doubt| terminal::warn(format!("using {doubt}")));
+    config
 }
 
 /// With the config comes a doubt, if the current folder is in the mount of another.

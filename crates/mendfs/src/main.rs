@@ -3,7 +3,6 @@
 mod args;
 mod control;
 mod failure;
-mod folders;
 mod foreign;
 mod helper;
 mod locate;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mendfs_config::{Config, KeySource, read_key_file};
+use mendfs_config::{Config, KeySource, NewFolders, read_key_file};
 use mendfs_volume::{Access, Error, Geometry, KeyKind, Kind, Location, Options, Secret, Volume};
 use object_store::{ObjectStore, Result};
 
@@ -89,7 +89,7 @@ impl Builder {
         self
     }
 
-    /// Where the index is kept, and the config's cache unless that has a folder of its own.
+    /// Where the index is kept. A cache that the config puts in the state directory, as it does by default, moves too.
     pub fn with_state_dir(mut self, state_dir: impl Into<PathBuf>) -> Self {
         let before = std::mem::replace(&mut self.options.state_dir, state_dir.into());
         if let Some(cache) = &mut self.options.cache
@@ -158,11 +158,7 @@ impl Builder {
         }
         let geometry =
             self.geometry.map_or_else(|| Geometry::new(4, 2, Kind::Base), Ok).map_err(generic)?;
-        for folder in &self.folders {
-            make_folder(folder).await.map_err(|error| {
-                generic(format!("cannot create the backend {folder:?}: {error}"))
-            })?;
-        }
+        let folders = make_folders(self.folders.clone()).await.map_err(generic)?;
         let created = match &self.options.encryption {
             None => Volume::create(&self.locations, geometry).await,
             Some(encryption) => {
@@ -171,6 +167,7 @@ impl Builder {
             }
         };
         created.map_err(generic)?;
+        folders.keep();
         self.open().await
     }
 
@@ -231,12 +228,8 @@ pub(crate) fn location(name: String, store: Arc<dyn ObjectStore>) -> Location {
     Location::store(name, store.to_string(), store).with_host_link()
 }
 
-/// A power cut must not take a new folder, and with it all that was synced inside.
-async fn make_folder(folder: &Path) -> std::io::Result<()> {
-    let missing = Vec::from_iter(folder.ancestors().take_while(|part| !part.exists()));
-    tokio::fs::create_dir_all(folder).await?;
-    for made in missing {
-        tokio::fs::File::open(made.join("..")).await?.sync_all().await?;
-    }
-    Ok(())
+async fn make_folders(folders: Vec<PathBuf>) -> std::io::Result<NewFolders> {
+    let mut made = NewFolders::default();
+    let make = move || folders.iter().try_for_each(|folder| made.make(folder)).map(|()| made);
+    tokio::task::spawn_blocking(make).await?
 }

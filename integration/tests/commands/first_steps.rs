@@ -64,6 +64,18 @@ fn six_names_make_a_volume_that_every_verb_finds() {
 }
 
 #[test]
+fn init_puts_a_config_under_a_tilde_where_other_verbs_look() {
+    let home = Home::new();
+    let with_tilde = |words| {
+        let mut command = home.command(words);
+        run(command.env("HOME", home.path("me")).env("MENDFS_CONFIG", "~/pool.toml")).success()
+    };
+    with_tilde("init a b c d e f");
+    with_tilde("status").says("healthy");
+    assert!(home.path("me/pool.toml").exists() && !home.path("~").exists());
+}
+
+#[test]
 fn init_names_the_disks_and_shows_the_other_choices() {
     let home = Home::new();
     let disks = [10, 9, 8, 7, 6, 5, 4, 3].map(|number| format!("disk{number}/mendfs")).join(" ");

@@ -6,14 +6,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mendfs_config::{Config, Draft};
+use mendfs_config::{Config, Draft, NewFolders};
 use mendfs_volume::{BackendState, BackendStatus, Error, Location, ScrubReport, Volume};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::protocol::{NewBackend, Replaced};
 use crate::failure::{Context, Failure, Result};
-use crate::folders::NewFolders;
 use crate::target;
 
 pub struct Pool {
@@ -86,7 +85,7 @@ impl ConfigFile {
         self.draft(new, None)?;
         let (location, mut folders) = (new.resolved.location()?, NewFolders::default());
         if let Some(dir) = new.written.directory() {
-            folders.make(dir)?;
+            folders.make(dir).map_err(Failure::new)?;
         }
         new.resolved.probe().await.map_err(Failure::new)?;
         Ok(Prepared { location, folders })

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mendfs_config::Config;
+use mendfs_config::{Config, NewFolders};
 use mendfs_volume::{Health, Inspection, RepairTotals};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::process::Child;
@@ -50,11 +50,11 @@ pub async fn run(dir: Option<PathBuf>, from: Option<PathBuf>) -> Result<()> {
 
 /// An empty folder to work in, and the files to store.
 fn prepare(dir: Option<PathBuf>, from: Option<PathBuf>) -> Result<(PathBuf, Sample)> {
-    let mut folders = crate::folders::NewFolders::default();
+    let mut folders = NewFolders::default();
     let name = || format!("mendfs-demo-{:08x}", fastrand::u32(..));
     let dir = dir.unwrap_or_else(|| std::env::temp_dir().join(name()));
     let dir = std::path::absolute(&dir).context(dir.display())?;
-    folders.make(&dir)?;
+    folders.make(&dir).map_err(Failure::new)?;
     let root = dir.canonicalize().context(dir.display())?;
     if fs::read_dir(&root).context(root.display())?.next().is_some() {
         let root = root.display();

@@ -4,13 +4,12 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use futures::future::join_all;
-use mendfs_config::{Backend, Config, Draft};
+use mendfs_config::{Backend, Config, Draft, NewFolders};
 use mendfs_volume::{Geometry, Kind, Secret, Volume};
 
 use super::{import, key};
 use crate::args::Init;
 use crate::failure::{Context, Exit, Failure, Result};
-use crate::folders::NewFolders;
 use crate::report::{self, Invocation};
 use crate::signals::StopSignals;
 use crate::terminal;
@@ -106,7 +105,7 @@ async fn make(
 
     let mut folders = NewFolders::default();
     for dir in config.backends.iter().filter_map(Backend::directory).chain(config.path.parent()) {
-        folders.make(dir)?;
+        folders.make(dir).map_err(Failure::new)?;
     }
     // Links may lead somewhere only now that the folders are there.
     mendfs_config::check_distinct(&config.backends)?;
@@ -173,9 +172,7 @@ fn existing_config(given: Option<&Path>, init: &Init) -> Result<Config> {
 
 /// Where a new config goes. Nothing may be there yet.
 pub fn vacant_path(given: Option<&Path>, otherwise: &str) -> Result<PathBuf> {
-    let from_environment = || std::env::var_os("MENDFS_CONFIG").filter(|path| !path.is_empty());
-    let path = given.map(Into::into).or_else(from_environment);
-    let path = path.map_or_else(|| PathBuf::from("mendfs.toml"), PathBuf::from);
+    let path = mendfs_config::named(given)?.unwrap_or_else(|| "mendfs.toml".into());
     let path = std::path::absolute(&path).context(path.display())?;
     if path.symlink_metadata().is_ok() {
         return Err(Failure::usage(format!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::OptionFuture;
-use mendfs_config::Config;
+use mendfs_config::{Config, NewFolders};
 use mendfs_fuse::{Mount, MountOptions};
 use mendfs_volume::{Access, Error, Health, Volume};
 use tokio::time::{sleep, timeout};
@@ -13,7 +13,6 @@ use tokio::time::{sleep, timeout};
 use super::{daemon, init, mountpoint};
 use crate::control::{Address, Host, Listener, Reached, Server, Stage, reach};
 use crate::failure::{Exit, Failure, Result};
-use crate::folders::NewFolders;
 use crate::notify::Notifier;
 use crate::progress::{Meter, TICK, watch};
 use crate::report::{Invocation, words};

@@ -4,10 +4,9 @@ use std::fs;
 use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::{Path, PathBuf};
 
-use mendfs_config::{Backend, Config, MountTable};
+use mendfs_config::{Backend, Config, MountTable, NewFolders};
 
 use crate::failure::{Context, Failure, Result};
-use crate::folders::NewFolders;
 
 /// Makes the folder if it is missing, readies it, and returns its real path.
 pub fn prepare(config: &Config, dir: &Path, made: &mut NewFolders) -> Result<PathBuf> {
@@ -44,7 +43,7 @@ pub fn check(config: &Config, dir: &Path) -> Result<PathBuf> {
 
 fn make(dir: &Path, made: &mut NewFolders) -> Result<()> {
     let (missing, existing): (Vec<_>, Vec<_>) = dir.ancestors().partition(|part| !part.exists());
-    made.make(dir)?;
+    made.make(dir).map_err(Failure::new)?;
     // After `sudo mendfs mount ~/pool`, the owner of `~` must be able to mount there too.
     if rustix::process::geteuid().is_root()
         && let Some(outer) = existing.first().and_then(|outer| outer.metadata().ok())

@@ -1,5 +1,6 @@
 //! Creating, opening, closing and mending.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -118,4 +119,38 @@ async fn a_config_file_gives_the_backends_and_the_code() {
         get(&Builder::from_config(&config).unwrap().open().await.unwrap(), "key").await,
         "value"
     );
+}
+
+/// A config for a 2+1 volume on the folders `disks/1` to `disks/3`.
+fn write_config(folder: &Path, rest: &str) -> PathBuf {
+    let backends = (1..=3).map(|n| format!("[[backend]]\nname = \"d{n}\"\nurl = \"disks/{n}\"\n"));
+    let text = format!("[code]\ndata = 2\nparity = 1\n{}{rest}", String::from_iter(backends));
+    std::fs::write(folder.join("mendfs.toml"), text).unwrap();
+    folder.join("mendfs.toml")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_volume_that_cannot_be_made_leaves_no_folders() {
+    let scratch = tempfile::tempdir().unwrap();
+    let builder = Builder::from_config(write_config(scratch.path(), "")).unwrap();
+    let too_wide = Geometry::new(4, 2, Kind::Base).unwrap();
+    builder.with_geometry(too_wide).create().await.unwrap_err();
+    assert!(!scratch.path().join("disks").exists());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cache_moves_with_the_state_directory_unless_it_lies_elsewhere() {
+    for (table, place) in [("[cache]", "moved/cache"), ("[cache]\ndir = \"own\"", "own")] {
+        let scratch = tempfile::tempdir().unwrap();
+        let builder = Builder::from_config(write_config(scratch.path(), table)).unwrap();
+        let builder = builder.with_state_dir(scratch.path().join("moved"));
+        let store = builder.clone().create().await.unwrap();
+        put(&store, "key", noise(1, MIB)).await;
+        store.close().await.unwrap();
+        let store = builder.open().await.unwrap();
+        assert_eq!(get(&store, "key").await, noise(1, MIB));
+        store.close().await.unwrap();
+        assert!(scratch.path().join(place).is_dir(), "{place}");
+        assert!(!scratch.path().join("state").exists());
+    }
 }

@@ -1,31 +1,35 @@
-//! Folders that are made for a command, and go again if it fails.
+//! Folders that are made for a task, and go again if it fails.
 
 use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::failure::{Context, Result};
-
-/// Outermost first.
-#[derive(Default)]
+/// The folders made so far, outermost first. Dropping it removes those that hold no file.
+#[derive(Debug, Default)]
 pub struct NewFolders(Vec<PathBuf>);
 
 impl NewFolders {
-    pub fn make(&mut self, dir: &Path) -> Result<()> {
+    /// Makes `dir` and whatever is missing above it. An error names the folder.
+    pub fn make(&mut self, dir: &Path) -> io::Result<()> {
         let missing: Vec<_> = dir.ancestors().take_while(|folder| !folder.is_dir()).collect();
         for folder in missing.into_iter().rev() {
             // Such as `new/..`, once `new` is there.
             if folder.is_dir() {
                 continue;
             }
-            let doing = format!("cannot make the folder {}", folder.display());
-            fs::create_dir(folder).context(&doing)?;
+            let failed = |error: io::Error| {
+                let message = format!("cannot make the folder {}: {error}", folder.display());
+                io::Error::new(error.kind(), message)
+            };
+            fs::create_dir(folder).map_err(failed)?;
             self.0.push(folder.to_owned());
             // A power cut must not take the folder, and with it all that was synced inside.
-            File::open(folder.join("..")).and_then(|parent| parent.sync_all()).context(&doing)?;
+            File::open(folder.join("..")).and_then(|parent| parent.sync_all()).map_err(failed)?;
         }
         Ok(())
     }
 
+    /// Leaves the folders in place.
     pub fn keep(mut self) {
         self.0.clear();
     }
