@@ -9,8 +9,10 @@ use std::path::{Path, PathBuf};
 use mendfs_stripe::format::{Key, Label, checksum};
 use mendfs_volume::Access;
 
+use crate::ledger::Ledger;
 use crate::model::Model;
 use crate::rig::Rig;
+use crate::storm;
 use crate::world::Sabotage;
 
 type Kept = (u64, Vec<Vec<(String, Vec<u8>)>>);
@@ -35,10 +37,53 @@ fn every_kept_volume_opens_as_it_did_and_is_upgraded_whole() {
 
 /// A rig whose disks hold one of the kept volumes, which no writer of format 2 has seen.
 pub fn rig(seed: u64, sabotage: Sabotage) -> Rig {
-    load(&fastrand::Rng::with_seed(seed).choice(files()).unwrap(), seed, sabotage)
+    let file = fastrand::Rng::with_seed(seed).choice(files()).unwrap();
+    // It comes first, because each new rig restarts the ambient randomness.
+    let acknowledged = before_an_unacknowledged_record(&file);
+    let rig = load(&file, seed, sabotage);
+    if let Some(acknowledged) = acknowledged {
+        let mut ledger = Ledger::new();
+        ledger.push(acknowledged);
+        ledger.acknowledge(ledger.now());
+        ledger.push(rig.ledger.lock().model().clone());
+        *rig.ledger.lock() = ledger;
+    }
+    rig
 }
 
+/// In this seed the only backends that answer are the k which a crash kept the last record from.
+#[test]
+fn a_record_that_reached_no_quorum_may_be_absent_from_a_read_only_open() {
+    let tally = storm::run(86845, Sabotage::None).0;
+    assert!(tally.contains_key("opens below the quorum"), "{tally:?}");
+}
+
+/// The state without the last record, if k disks lack that. It was then never acknowledged.
+fn before_an_unacknowledged_record(file: &Path) -> Option<Model> {
+    let (mut rig, _) = unpack(file, 0, Sabotage::None);
+    {
+        let world = &mut *rig.world.lock();
+        let last = world.keys().into_iter().rfind(|key| matches!(key, Key::Record(_)))?;
+        let removed = world.disks.iter_mut().map(|disk| disk.objects.remove(&last));
+        if removed.filter(Option::is_none).count() < rig.geometry.data() {
+            return None;
+        }
+    }
+    Some(observe(&mut rig))
+}
+
+/// All that the released code found in the volume counts as acknowledged.
 pub fn load(file: &Path, seed: u64, sabotage: Sabotage) -> Rig {
+    let (mut rig, sum) = unpack(file, seed, sabotage);
+    let model = observe(&mut rig);
+    assert_eq!(summary(&model), sum, "a format 1 volume is not as the released code found it");
+    rig.ledger.lock().push(model);
+    rig.acknowledge_all();
+    rig.options.force = true;
+    rig
+}
+
+fn unpack(file: &Path, seed: u64, sabotage: Sabotage) -> (Rig, u64) {
     let file = std::fs::read(file).unwrap();
     let (sum, disks): Kept = postcard::from_bytes(&zstd::decode_all(&file[..]).unwrap()).unwrap();
 
@@ -47,19 +92,17 @@ pub fn load(file: &Path, seed: u64, sabotage: Sabotage) -> Rig {
         _ => None,
     };
     let geometry = disks.iter().flatten().find_map(label).unwrap().geometry;
-    let mut rig = Rig::new(seed, geometry, disks.len(), sabotage);
+    let rig = Rig::new(seed, geometry, disks.len(), sabotage);
     for (disk, objects) in std::iter::zip(&mut rig.world.lock().disks, disks) {
         let parse = |(key, bytes): (String, Vec<u8>)| (Key::parse(&key).unwrap(), bytes.into());
         disk.objects = objects.into_iter().map(parse).collect();
     }
+    (rig, sum)
+}
 
+fn observe(rig: &mut Rig) -> Model {
     let reader = rig.open(Access::Read).expect("a format 1 volume does not open");
-    let model = reader.finish(Model::observe(&reader.volume)).unwrap();
-    assert_eq!(summary(&model), sum, "a format 1 volume is not as the released code found it");
-    rig.ledger.lock().push(model);
-    rig.acknowledge_all();
-    rig.options.force = true;
-    rig
+    reader.finish(Model::observe(&reader.volume)).unwrap()
 }
 
 fn summary(model: &Model) -> u64 {
