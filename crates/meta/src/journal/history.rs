@@ -94,7 +94,10 @@ impl History {
             match twins(pool, backend, rows, 1).await {
                 Ok(twins) if twins.is_empty() => backend.vouch(),
                 Ok(_) => _ = backend.set_aside(divergence(&self.label, backend, None).await),
-                Err(_) => backend.doubt(),
+                Err(fault) => {
+                    backend.doubt();
+                    backend.check_failed(fault);
+                }
             }
         }
     }

@@ -195,8 +195,9 @@ impl Doorkeeper for Tenure {
                     return;
                 }
             }
-            // The backend itself notes why it failed.
-            let _ = self.admit(pool, backend).await;
+            if let Err(fault) = self.admit(pool, backend).await {
+                backend.check_failed(fault);
+            }
         })
     }
 }

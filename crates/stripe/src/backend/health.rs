@@ -46,8 +46,8 @@ pub(crate) struct Health {
 struct State {
     /// Why each ability is lost, in the order of [`Ability`].
     outages: [Option<Outage>; 4],
-    /// It has come back, and no one has looked at its journal since.
-    is_unchecked: bool,
+    /// It has come back, and no one has managed to look at its journal since.
+    unchecked: Option<Outage>,
     /// A read that others had to stand in for. It is slow until that read is quick again.
     slow: Option<(Key, Range<usize>)>,
     full_until: Option<Instant>,
@@ -59,7 +59,7 @@ impl Health {
         let backoff = Backoff::new();
         let state = State {
             outages: Default::default(),
-            is_unchecked: false,
+            unchecked: None,
             slow: None,
             full_until: None,
             backoff,
@@ -71,13 +71,12 @@ impl Health {
     pub(crate) fn obstacle_to(&self, ability: Ability) -> Option<Outage> {
         let state = self.state.lock();
         let outage = |ability| state.outages[ability as usize].clone();
-        let being_checked = || Reason::Unreachable.because("it is back, and is being checked");
         // The check has to read, so a refusal to serve reads is what keeps it waiting.
-        let unchecked = || outage(Ability::Read).unwrap_or_else(being_checked);
+        let unchecked = || state.unchecked.clone().map(|why| outage(Ability::Read).unwrap_or(why));
         match ability {
             Ability::Answer => outage(ability),
             _ => (outage(Ability::Answer).or_else(|| outage(Ability::Belong)))
-                .or_else(|| state.is_unchecked.then(unchecked))
+                .or_else(unchecked)
                 .or_else(|| outage(ability)),
         }
     }
@@ -96,11 +95,18 @@ impl Health {
     }
 
     pub(super) fn is_unchecked(&self) -> bool {
-        self.state.lock().is_unchecked
+        self.state.lock().unchecked.is_some()
     }
 
     pub(crate) fn doubt(&self) {
-        self.state.lock().is_unchecked = true;
+        let why = Reason::Unreachable.because("it is back, and is being checked");
+        self.state.lock().unchecked = Some(why);
+    }
+
+    pub(super) fn check_failed(&self, Outage { reason, detail }: Outage) {
+        if let Some(why) = &mut self.state.lock().unchecked {
+            *why = reason.because(format!("it is back, but cannot be checked: {detail}"));
+        }
     }
 
     pub(super) fn announce_return(&self) {
@@ -109,7 +115,7 @@ impl Health {
 
     /// Ends the doubt, either way.
     pub(super) fn checked(&self) {
-        if std::mem::take(&mut self.state.lock().is_unchecked) {
+        if self.state.lock().unchecked.take().is_some() {
             self.changes.ring_for_return();
         }
     }
@@ -181,7 +187,7 @@ impl Health {
     pub(crate) fn probe_due(&self) -> Option<Instant> {
         let state = self.state.lock();
         let is_unwell = state.outages.iter().any(Option::is_some) || state.slow.is_some();
-        (is_unwell || state.is_unchecked).then_some(state.backoff.due)
+        (is_unwell || state.unchecked.is_some()).then_some(state.backoff.due)
     }
 
     /// Call after each probe. One that was asked for early moves nothing.
@@ -192,7 +198,7 @@ impl Health {
     }
 
     fn postpone(&self, state: &mut State) {
-        let gravest = state.outages.iter().flatten().next();
+        let gravest = state.outages.iter().flatten().chain(&state.unchecked).next();
         let reason = gravest.map_or(Reason::Unreachable, |outage| outage.reason);
         let has = |ability| state.outages[ability as usize].is_none();
         if reason == Reason::Unreachable

@@ -163,6 +163,11 @@ impl Backend {
         self.health.doubt();
     }
 
+    /// Notes why it is still in doubt, if it is.
+    pub fn check_failed(&self, fault: Fault) {
+        self.health.check_failed(fault.into());
+    }
+
     /// Notes that it was seen to hold the volume's history, or a part of it.
     pub fn vouch(&self) {
         self.health.regain(Ability::Belong);

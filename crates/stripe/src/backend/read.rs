@@ -88,7 +88,13 @@ impl Backend {
 
     /// Whether a failed read speaks of the object, which should have `least` bytes, or the backend.
     async fn diagnose(&self, key: Key, least: usize, mut fault: Fault) -> Fault {
-        if !fault.is_damage() && !self.is_readable() {
+        // Not `is_readable`: one that is unchecked or set aside is read to find out what it holds.
+        let is_explained = match fault {
+            Fault::Missing | Fault::Corrupt => false,
+            Fault::Refused(_) => !self.answers() || self.health.has_lost(Ability::Read),
+            Fault::Unreachable(_) | Fault::Full => !self.answers(),
+        };
+        if is_explained {
             return fault;
         }
         if let Err(fault) = self.confirm(Duration::ZERO).await {

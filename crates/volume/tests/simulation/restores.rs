@@ -1,5 +1,6 @@
 //! Restores that take too long a chain of events for a seed to be likely to find them.
 
+use bytes::Bytes;
 use mendfs_stripe::format::{Checker, Key, Layout};
 use mendfs_volume::{Access, Error, Ino, Volume};
 
@@ -9,7 +10,7 @@ use crate::model::Model;
 use crate::process::Process;
 use crate::rig::{Mount, Rig};
 use crate::upgrade;
-use crate::world::{Disk, Sabotage};
+use crate::world::{Disk, Presence, Sabotage, Unreadable};
 
 /// A closed 2+1 volume with one file, and its backup.
 fn backed_up() -> (Rig, Image) {
@@ -125,16 +126,81 @@ fn another_volumes_disk_that_has_lost_its_label_is_not_emptied() {
     assert!(rig.world.lock().disks[3].objects == objects);
 }
 
-#[test]
-fn a_format_1_clones_shards_are_known_when_no_record_is_left_to_compare() {
+/// A closed, upgraded volume whose first disk has only its shards to show whose it is.
+fn upgraded_with_an_unproven_disk() -> Rig {
     let file = upgrade::files().into_iter().find(|file| file.ends_with("09-2+1-base.zst"));
     let mut rig = upgrade::load(&file.unwrap(), 0, Sabotage::None);
     let mount = rig.mount();
     mount.finish(mount.volume.scrub(true)).unwrap();
     close(&rig, mount);
+    rig.world.lock().disks[0].objects.retain(|key, _| !matches!(key, Key::Record(_)));
+    rig
+}
+
+fn format_1_shards(disk: &Disk) -> Vec<Key> {
+    let is_old = |key: &Key| matches!(key, Key::Shard(id, _) if id.epoch.is_format_1());
+    let shards = Vec::from_iter(disk.objects.keys().copied().filter(is_old));
+    assert!(!shards.is_empty());
+    shards
+}
+
+/// Mounts while the first disk is away, and then brings that back.
+fn mount_and_bring_back(rig: &mut Rig) -> Mount {
+    rig.world.lock().set_presence(0, Presence::Down);
+    let mount = rig.mount();
+    rig.world.lock().calm();
+    mount.finish(mount.volume.probe());
+    mount
+}
+
+#[test]
+fn a_disk_that_comes_back_with_emptied_shards_is_let_in_and_mended() {
+    let mut rig = upgraded_with_an_unproven_disk();
+    {
+        let disk = &mut rig.world.lock().disks[0];
+        disk.objects.extend(format_1_shards(disk).into_iter().map(|key| (key, Bytes::new())));
+    }
+    let mount = mount_and_bring_back(&mut rig);
+    rig.assert_mendable(&mount);
+}
+
+#[test]
+fn a_disk_that_comes_back_with_an_emptied_record_is_let_in_and_mended() {
+    let (mut rig, _) = backed_up();
+    {
+        // As a power cut may leave the first record of a writer that never took over.
+        let objects = &mut rig.world.lock().disks[0].objects;
+        let last = objects.keys().rfind(|key| matches!(key, Key::Record(_)));
+        let Some(&Key::Record(mut stray)) = last else { panic!("no record") };
+        (stray.epoch.id, stray.seq) = (stray.epoch.id ^ 1, stray.seq + 1);
+        objects.insert(Key::Record(stray), Bytes::new());
+    }
+    let mount = mount_and_bring_back(&mut rig);
+    rig.assert_mendable(&mount);
+}
+
+#[test]
+fn a_disk_that_cannot_be_checked_says_why_and_is_let_in_once_it_can() {
+    let mut rig = upgraded_with_an_unproven_disk();
+    {
+        let disk = &mut rig.world.lock().disks[0];
+        let refused = |key| (key, Unreadable::RefusedForGood);
+        disk.unreadable = format_1_shards(disk).into_iter().map(refused).collect();
+    }
+    let mount = mount_and_bring_back(&mut rig);
+    let status = mount.volume.status();
+    let first = status.backends.iter().find(|backend| backend.name == "b0").unwrap();
+    assert_eq!(first.reason.as_deref(), Some("refused"), "{first:?}");
+    assert!(format!("{first:?}").contains("cannot be checked"), "{first:?}");
+    rig.world.lock().disks[0].unreadable.clear();
+    rig.assert_mendable(&mount);
+}
+
+#[test]
+fn a_format_1_clones_shards_are_known_when_no_record_is_left_to_compare() {
+    let mut rig = upgraded_with_an_unproven_disk();
     {
         let objects = &mut rig.world.lock().disks[0].objects;
-        objects.retain(|key, _| !matches!(key, Key::Record(_)));
         let Some(&Key::Label(volume, _)) = objects.keys().next() else { panic!("no label") };
         for (key, bytes) in objects {
             if let Key::Shard(stripe, shard) = *key
