@@ -154,14 +154,21 @@ fn mount_and_bring_back(rig: &mut Rig) -> Mount {
 }
 
 #[test]
-fn a_disk_that_comes_back_with_emptied_shards_is_let_in_and_mended() {
-    let mut rig = upgraded_with_an_unproven_disk();
-    {
-        let disk = &mut rig.world.lock().disks[0];
-        disk.objects.extend(format_1_shards(disk).into_iter().map(|key| (key, Bytes::new())));
+fn a_disk_that_comes_back_with_shards_of_the_wrong_size_is_let_in_and_mended() {
+    let sizes: [fn(usize) -> usize; 5] = [|_| 0, |n| n - 1, |n| n - 2, |n| n + 1, |n| n + 2];
+    for size in sizes {
+        let mut rig = upgraded_with_an_unproven_disk();
+        {
+            let disk = &mut rig.world.lock().disks[0];
+            for key in format_1_shards(disk) {
+                let mut bytes = disk.objects[&key].to_vec();
+                bytes.resize(size(bytes.len()), 0);
+                disk.objects.insert(key, bytes.into());
+            }
+        }
+        let mount = mount_and_bring_back(&mut rig);
+        rig.assert_mendable(&mount);
     }
-    let mount = mount_and_bring_back(&mut rig);
-    rig.assert_mendable(&mount);
 }
 
 #[test]
@@ -198,6 +205,12 @@ fn a_disk_that_cannot_be_checked_says_why_and_is_let_in_once_it_can() {
 
 #[test]
 fn a_format_1_clones_shards_are_known_when_no_record_is_left_to_compare() {
+    assert_twins_are_known(0);
+    assert_twins_are_known(100);
+}
+
+/// The clone's stripes hold `more_bytes` more than ours of the same names.
+fn assert_twins_are_known(more_bytes: usize) {
     let mut rig = upgraded_with_an_unproven_disk();
     {
         let objects = &mut rig.world.lock().disks[0].objects;
@@ -208,7 +221,8 @@ fn a_format_1_clones_shards_are_known_when_no_record_is_left_to_compare() {
             {
                 let mut layouts = (1..).map(|len| Layout::new(rig.geometry, len));
                 let layout = layouts.find(|layout| layout.shard_bytes() == bytes.len()).unwrap();
-                let mut twin = vec![7; bytes.len()];
+                let layout = Layout::new(rig.geometry, layout.capacity() + more_bytes);
+                let mut twin = vec![7; layout.shard_bytes()];
                 Checker { volume, stripe, layout }.stamp(shard, &mut twin);
                 *bytes = twin.into();
             }
