@@ -71,14 +71,6 @@ impl Line {
         end.is_some_and(|end| record.seq.checked_sub(1) == Some(end.position.seq))
     }
 
-    /// Whether a record would have begun another epoch just where one of this line's ends.
-    pub fn passes_over(&self, record: Position) -> bool {
-        let leads_to_it = |end: &Anchor| {
-            end.position.epoch < record.epoch && record.seq.checked_sub(1) == Some(end.position.seq)
-        };
-        !self.has_epoch(record.epoch) && self.earlier.iter().any(leads_to_it)
-    }
-
     /// Whether a record of one of this line's epochs is on it, or is what a crash left there.
     pub(super) fn explains(&self, record: Position) -> bool {
         self.covers(record) || self.is_one_beyond(record)

@@ -84,15 +84,6 @@ impl Layout {
         Self { payload_bytes: blocks * least.block_data_bytes, ..least }
     }
 
-    /// The layout of this kind whose shards have just this size, if there is one.
-    pub(crate) fn with_shard_bytes(self, shard_bytes: u64) -> Option<Self> {
-        let most = Self::MOST_BYTES as u64;
-        let symbol_bytes = shard_bytes.min(most) as usize / self.alpha;
-        let trailers = symbol_bytes.div_ceil(BLOCK_BYTES) * self.trailer_bytes;
-        let layout = Self { payload_bytes: symbol_bytes.saturating_sub(trailers).max(1), ..self };
-        (layout.shard_bytes() as u64 == shard_bytes).then_some(layout)
-    }
-
     pub(crate) fn has_tags(&self) -> bool {
         self.trailer_bytes > SUM_BYTES
     }

@@ -2,7 +2,6 @@
 //! other's checksums. Only the checksum of the whole shard, in the stripe's row, tells them apart.
 
 use super::Stripe;
-use crate::format::Checker;
 use crate::{Backend, Fault, Pool};
 
 impl Pool {
@@ -18,10 +17,12 @@ impl Pool {
         let (Ok(checker), Some(sum)) = (self.checker(stripe), stripe.sums.get(shard)) else {
             return Ok(None);
         };
-        // A twin is intact at its own size. Ours, cut short or grown, has only some good blocks.
-        let Some(layout) = checker.layout.with_shard_bytes(listed_bytes) else { return Ok(None) };
-        let (is_as_long, checker) = (layout == checker.layout, Checker { layout, ..checker });
-        match backend.get_range(stripe.key(shard), 0..layout.shard_bytes()).await {
+        let is_as_long = listed_bytes == stripe.shard_bytes();
+        let range = match is_as_long {
+            true => 0..checker.layout.shard_bytes(),
+            false => checker.layout.block_at(0).1,
+        };
+        match backend.get_range(stripe.key(shard), range).await {
             Ok(bytes) if checker.verify(shard, 0, &bytes) => {
                 Ok(Some(!is_as_long || checker.shard_sum(&bytes) != *sum))
             }

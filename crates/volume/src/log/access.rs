@@ -157,11 +157,6 @@ impl Moment<'_> {
         self.writer().map_or_else(|| landed.clone(), |writer| writer.usage(landed))
     }
 
-    /// The history that this writer continues.
-    pub(crate) fn line(&self) -> Result<&mendfs_meta::Line> {
-        Ok(&self.writer().ok_or(Error::Closed)?.line)
-    }
-
     /// Whether a stripe may have a record that this index lacks: it is on its way, or it belongs to
     /// a later writer or to another history.
     pub(crate) fn may_yet_land(&self, id: StripeId) -> Result<bool> {

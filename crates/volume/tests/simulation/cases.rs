@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use mendfs_stripe::Position;
 use mendfs_stripe::format::Key;
 use mendfs_volume::{Access, Error, FileKind, Geometry, Ino, Kind, SetXattr, Tx};
 
-use crate::copies::close;
 use crate::ops::{Noise, Op};
 use crate::rig::{Mount, Rig};
 use crate::world::{Disk, Presence, Sabotage, Weather};
@@ -233,49 +231,4 @@ fn only_a_gc_that_was_asked_for_commits_around_data_that_does_not_fit() {
     assert!(mount.finish(mount.volume.gc()).unwrap().freed_bytes >= 600_000);
     assert!(!large_is_there());
     mount.finish(mount.volume.sync()).unwrap();
-}
-
-/// A 4+2 volume whose last writer stored shards, committed nothing and crashed. Only the first
-/// three disks still have its one record, which is returned.
-fn after_a_writer_whose_record_lost_its_quorum() -> (Rig, Key) {
-    let mut rig = rig(4, 2);
-    let mount = rig.mount();
-    store(&mut rig, &mount, "kept", 1000);
-    close(&rig, mount);
-    let mount = rig.mount();
-    let before = rig.world.lock().keys();
-    let ino = rig.apply(&mount, &Op::Create((Ino::ROOT, "unsynced".into()), FileKind::File));
-    write(&mut rig, &mount, ino.unwrap().unwrap(), 600_000);
-    mount.pass(100).unwrap();
-    drop(mount);
-    let new = &rig.world.lock().keys() - &before;
-    assert!(!new.is_empty() && new.iter().all(|key| matches!(key, Key::Shard(..))), "{new:?}");
-    let first = before.into_iter().rfind(|key| matches!(key, Key::Record(_))).unwrap();
-    rig.world.lock().disks[3..].iter_mut().for_each(|disk| drop(disk.objects.remove(&first)));
-    (rig, first)
-}
-
-#[test]
-fn the_shards_of_a_writer_that_was_passed_over_are_collected() {
-    let (mut rig, _) = after_a_writer_whose_record_lost_its_quorum();
-    let mount = rig.mount();
-    rig.assert_mendable(&mount);
-}
-
-/// They may be a clone's, which has committed them.
-#[test]
-fn shards_are_kept_if_their_epochs_only_record_is_unreadable_and_no_first_one() {
-    let (mut rig, first) = after_a_writer_whose_record_lost_its_quorum();
-    let Key::Record(at) = first else { panic!("{first} is no record") };
-    let later = Key::Record(Position { seq: at.seq + 5, ..at });
-    rig.world.lock().disks.iter_mut().for_each(|disk| drop(disk.objects.remove(&first)));
-    rig.world.lock().disks[0].objects.insert(later, "rotten".into());
-    let shards = |rig: &Rig| {
-        let keys = rig.world.lock().keys().into_iter();
-        keys.filter(|key| matches!(key, Key::Shard(id, _) if id.epoch == at.epoch)).count()
-    };
-    let before = shards(&rig);
-    let mount = rig.mount();
-    mount.finish(mount.volume.gc()).unwrap();
-    assert_eq!(shards(&rig), before);
 }

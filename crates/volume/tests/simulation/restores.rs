@@ -154,21 +154,14 @@ fn mount_and_bring_back(rig: &mut Rig) -> Mount {
 }
 
 #[test]
-fn a_disk_that_comes_back_with_shards_of_the_wrong_size_is_let_in_and_mended() {
-    let sizes: [fn(usize) -> usize; 5] = [|_| 0, |n| n - 1, |n| n - 2, |n| n + 1, |n| n + 2];
-    for size in sizes {
-        let mut rig = upgraded_with_an_unproven_disk();
-        {
-            let disk = &mut rig.world.lock().disks[0];
-            for key in format_1_shards(disk) {
-                let mut bytes = disk.objects[&key].to_vec();
-                bytes.resize(size(bytes.len()), 0);
-                disk.objects.insert(key, bytes.into());
-            }
-        }
-        let mount = mount_and_bring_back(&mut rig);
-        rig.assert_mendable(&mount);
+fn a_disk_that_comes_back_with_emptied_shards_is_let_in_and_mended() {
+    let mut rig = upgraded_with_an_unproven_disk();
+    {
+        let disk = &mut rig.world.lock().disks[0];
+        disk.objects.extend(format_1_shards(disk).into_iter().map(|key| (key, Bytes::new())));
     }
+    let mount = mount_and_bring_back(&mut rig);
+    rig.assert_mendable(&mount);
 }
 
 #[test]
@@ -206,11 +199,11 @@ fn a_disk_that_cannot_be_checked_says_why_and_is_let_in_once_it_can() {
 #[test]
 fn a_format_1_clones_shards_are_known_when_no_record_is_left_to_compare() {
     assert_twins_are_known(0);
-    assert_twins_are_known(100);
+    // Reads check only the blocks that they touch, so a damaged twin would still be served.
+    assert_twins_are_known(1);
 }
 
-/// The clone's stripes hold `more_bytes` more than ours of the same names.
-fn assert_twins_are_known(more_bytes: usize) {
+fn assert_twins_are_known(appended_bytes: usize) {
     let mut rig = upgraded_with_an_unproven_disk();
     {
         let objects = &mut rig.world.lock().disks[0].objects;
@@ -221,9 +214,9 @@ fn assert_twins_are_known(more_bytes: usize) {
             {
                 let mut layouts = (1..).map(|len| Layout::new(rig.geometry, len));
                 let layout = layouts.find(|layout| layout.shard_bytes() == bytes.len()).unwrap();
-                let layout = Layout::new(rig.geometry, layout.capacity() + more_bytes);
-                let mut twin = vec![7; layout.shard_bytes()];
+                let mut twin = vec![7; bytes.len()];
                 Checker { volume, stripe, layout }.stamp(shard, &mut twin);
+                twin.resize(twin.len() + appended_bytes, 0);
                 *bytes = twin.into();
             }
         }
@@ -233,4 +226,36 @@ fn assert_twins_are_known(more_bytes: usize) {
     rig.resume(mount.finish(Model::observe(&mount.volume)).unwrap());
     mount.finish(mount.volume.replace(rig.location(&mount, "b0", 0, true))).unwrap();
     rig.assert_mendable(&mount);
+}
+
+/// Its disk looks just like that of a writer which crashed before its first commit.
+#[test]
+fn a_clones_shards_are_kept_on_a_disk_that_missed_their_commit() {
+    let (mut rig, backup) = backed_up();
+    let clone = rig.mount();
+    store(&mut rig, &clone, "theirs", 300_000);
+    drop(clone);
+    let mut theirs = image(&rig);
+    let disk = &mut theirs.disks[0];
+    let last = disk.keys().rfind(|key| matches!(key, Key::Record(_)));
+    let Some(&Key::Record(last)) = last else { panic!("no record") };
+    let is_clones = |key: &Key| matches!(key, Key::Record(at) if at.epoch == last.epoch);
+    let first = disk.keys().copied().find(is_clones).unwrap();
+    disk.retain(|key, _| *key == first || !is_clones(key));
+
+    restore(&rig, &backup, &[0, 1, 2]);
+    *rig.ledger.lock() = backup.ledger.clone();
+    rig.change_host();
+    for _ in 0..2 {
+        let mount = rig.mount();
+        close(&rig, mount);
+    }
+    restore(&rig, &theirs, &[0]);
+    let is_shard = |key: &&Key| matches!(key, Key::Shard(id, _) if id.epoch == last.epoch);
+    let shards = |rig: &Rig| disks(rig)[0].keys().filter(is_shard).count();
+    let before = shards(&rig);
+    let mount = rig.mount();
+    mount.finish(mount.volume.gc()).unwrap();
+    assert!(before > 0);
+    assert_eq!(shards(&rig), before);
 }

@@ -6,15 +6,13 @@
 //! - Objects of a later epoch or of another history are never touched, and nothing at all is while
 //!   a backend has diverged.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
-use mendfs_meta::Line;
 use mendfs_meta::rows::{Ino, StripeRow};
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Backend, Epoch, Fault, Object, Slot, StripeId};
+use mendfs_stripe::{Backend, Fault, Slot, StripeId};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Collector, Effort};
@@ -31,50 +29,19 @@ impl Collector {
     pub(super) async fn find_strays(&self) -> Result<Vec<Doomed>> {
         // To an index that had somehow come up empty, every shard would be one.
         self.log.look(|now| now.inode(Ino::ROOT))?;
-        let line = &self.log.look(|now| now.line().cloned())?;
         let list = |(slot, backend): (Slot, Arc<Backend>)| async move {
-            let (mut strays, mut off_line, mut failure) = (Vec::new(), Vec::new(), None);
-            let listed = backend.visit(Area::Shards, None, |Object { key, bytes }| match key {
-                Key::Shard(StripeId { epoch, .. }, _)
-                    if epoch < line.tip().position.epoch && !line.has_epoch(epoch) =>
-                {
-                    off_line.push((epoch, (key, bytes)));
-                }
-                _ => match self.log.look(|now| self.is_stray(now, slot, key)) {
-                    Ok(true) => strays.push((key, bytes)),
+            let (mut strays, mut failure) = (Vec::new(), None);
+            let listed = backend.visit(Area::Shards, None, |object| {
+                match self.log.look(|now| self.is_stray(now, slot, object.key)) {
+                    Ok(true) => strays.push((object.key, object.bytes)),
                     Ok(false) => {}
                     Err(error) => failure = Some(error),
-                },
+                }
             });
             listed.await.map_err(|fault| unreachable(&backend, &fault))?;
-            if !off_line.is_empty() {
-                let abandoned = self.abandoned_epochs(line).await?;
-                off_line.retain(|(epoch, _)| abandoned.contains(epoch));
-                strays.extend(off_line.into_iter().map(|(_, object)| object));
-            }
             failure.map_or(Ok((backend, strays)), Err)
         };
         try_join_all(self.pool.online_slots().into_iter().map(list)).await
-    }
-
-    /// The epochs of writers that committed nothing, and whose first record was passed over because
-    /// too few copies of it were left. Such a writer may have stored shards all the same.
-    async fn abandoned_epochs(&self, line: &Line) -> Result<BTreeSet<Epoch>> {
-        let obsolete = self.find_obsolete().await?.into_iter().flat_map(|(_, keys)| keys);
-        let epoch = |(key, _)| match key {
-            Key::Record(record) if line.passes_over(record) => Some(record.epoch),
-            _ => None,
-        };
-        Ok(obsolete.filter_map(epoch).collect())
-    }
-
-    async fn find_obsolete(&self) -> Result<Vec<Doomed>> {
-        let mut doomed = Vec::new();
-        for (backend, keys) in self.log.obsolete().await? {
-            let keys = keys.map_err(|fault| unreachable(&backend, &fault))?;
-            doomed.push((backend, keys));
-        }
-        Ok(doomed)
     }
 
     fn is_stray(&self, now: &Moment<'_>, slot: Slot, key: Key) -> Result<bool> {
@@ -164,7 +131,12 @@ impl Collector {
 
     /// Deletes old claims, records and checkpoints, and what crashed puts left in folders.
     pub(crate) async fn trim(&self, report: &mut GcReport) -> Result<()> {
-        self.delete_objects(self.find_obsolete().await?, report).await;
+        let mut doomed = Vec::new();
+        for (backend, keys) in self.log.obsolete().await? {
+            let keys = keys.map_err(|fault| unreachable(&backend, &fault))?;
+            doomed.push((backend, keys));
+        }
+        self.delete_objects(doomed, report).await;
         join_all(self.pool.online().iter().map(|backend| backend.tidy())).await;
         Ok(())
     }
