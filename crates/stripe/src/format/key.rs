@@ -101,14 +101,11 @@ impl fmt::Display for Key {
             Self::Barrier => f.write_str(BARRIER),
             Self::Record(position) => write!(f, "journal/{position}"),
             Self::Checkpoint(position, part) => write!(f, "checkpoints/{position}.{part}"),
-            Self::Shard(id, index) => {
-                write!(
-                    f,
-                    "shards/{:x}-{:x}/{id}.{index}",
-                    id.epoch.number,
-                    id.count() / GROUP_STRIPES
-                )
-            }
+            Self::Shard(id, index) => write!(f, "{}/{id}.{index}", shard_folder(*id)),
         }
     }
+}
+
+pub(crate) fn shard_folder(id: StripeId) -> String {
+    format!("shards/{:x}-{:x}", id.epoch.number, id.count() / GROUP_STRIPES)
 }

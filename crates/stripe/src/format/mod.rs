@@ -9,6 +9,7 @@ pub mod shape;
 mod shard;
 
 pub use frames::Frames;
+pub(crate) use key::shard_folder;
 pub use key::{Area, Key};
 pub use label::Label;
 pub use shard::{BLOCK_BYTES, Checker, Layout};

@@ -22,6 +22,7 @@ mod snapshot_restore;
 mod snapshots;
 mod store;
 mod storm;
+mod twins;
 mod upgrade;
 mod upkeep;
 mod world;

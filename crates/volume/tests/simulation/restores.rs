@@ -1,16 +1,15 @@
 //! Restores that take too long a chain of events for a seed to be likely to find them.
 
 use bytes::Bytes;
-use mendfs_stripe::format::{Checker, Key, Layout};
-use mendfs_volume::{Access, Error, Ino, Volume};
+use mendfs_stripe::format::Key;
+use mendfs_volume::{Access, Error, FileKind, Ino, Volume};
 
-use crate::cases::{rig, store};
-use crate::copies::{Image, close, disks, diverged, restore};
-use crate::model::Model;
+use crate::cases::{rig, store, write};
+use crate::copies::{Image, close, disks, restore};
+use crate::ops::Op;
 use crate::process::Process;
 use crate::rig::{Mount, Rig};
-use crate::upgrade;
-use crate::world::{Disk, Presence, Sabotage, Unreadable};
+use crate::world::{Disk, Presence, Sabotage};
 
 /// A closed 2+1 volume with one file, and its backup.
 fn backed_up() -> (Rig, Image) {
@@ -126,42 +125,13 @@ fn another_volumes_disk_that_has_lost_its_label_is_not_emptied() {
     assert!(rig.world.lock().disks[3].objects == objects);
 }
 
-/// A closed, upgraded volume whose first disk has only its shards to show whose it is.
-fn upgraded_with_an_unproven_disk() -> Rig {
-    let file = upgrade::files().into_iter().find(|file| file.ends_with("09-2+1-base.zst"));
-    let mut rig = upgrade::load(&file.unwrap(), 0, Sabotage::None);
-    let mount = rig.mount();
-    mount.finish(mount.volume.scrub(true)).unwrap();
-    close(&rig, mount);
-    rig.world.lock().disks[0].objects.retain(|key, _| !matches!(key, Key::Record(_)));
-    rig
-}
-
-fn format_1_shards(disk: &Disk) -> Vec<Key> {
-    let is_old = |key: &Key| matches!(key, Key::Shard(id, _) if id.epoch.is_format_1());
-    let shards = Vec::from_iter(disk.objects.keys().copied().filter(is_old));
-    assert!(!shards.is_empty());
-    shards
-}
-
 /// Mounts while the first disk is away, and then brings that back.
-fn mount_and_bring_back(rig: &mut Rig) -> Mount {
+pub fn mount_and_bring_back(rig: &mut Rig) -> Mount {
     rig.world.lock().set_presence(0, Presence::Down);
     let mount = rig.mount();
     rig.world.lock().calm();
     mount.finish(mount.volume.probe());
     mount
-}
-
-#[test]
-fn a_disk_that_comes_back_with_emptied_shards_is_let_in_and_mended() {
-    let mut rig = upgraded_with_an_unproven_disk();
-    {
-        let disk = &mut rig.world.lock().disks[0];
-        disk.objects.extend(format_1_shards(disk).into_iter().map(|key| (key, Bytes::new())));
-    }
-    let mount = mount_and_bring_back(&mut rig);
-    rig.assert_mendable(&mount);
 }
 
 #[test]
@@ -180,52 +150,30 @@ fn a_disk_that_comes_back_with_an_emptied_record_is_let_in_and_mended() {
 }
 
 #[test]
-fn a_disk_that_cannot_be_checked_says_why_and_is_let_in_once_it_can() {
-    let mut rig = upgraded_with_an_unproven_disk();
-    {
-        let disk = &mut rig.world.lock().disks[0];
-        let refused = |key| (key, Unreadable::RefusedForGood);
-        disk.unreadable = format_1_shards(disk).into_iter().map(refused).collect();
-    }
-    let mount = mount_and_bring_back(&mut rig);
-    let status = mount.volume.status();
-    let first = status.backends.iter().find(|backend| backend.name == "b0").unwrap();
-    assert_eq!(first.reason.as_deref(), Some("refused"), "{first:?}");
-    assert!(format!("{first:?}").contains("cannot be checked"), "{first:?}");
-    rig.world.lock().disks[0].unreadable.clear();
-    rig.assert_mendable(&mount);
-}
-
-#[test]
-fn a_format_1_clones_shards_are_known_when_no_record_is_left_to_compare() {
-    assert_twins_are_known(0);
-    // Reads check only the blocks that they touch, so a damaged twin would still be served.
-    assert_twins_are_known(1);
-}
-
-fn assert_twins_are_known(appended_bytes: usize) {
-    let mut rig = upgraded_with_an_unproven_disk();
-    {
-        let objects = &mut rig.world.lock().disks[0].objects;
-        let Some(&Key::Label(volume, _)) = objects.keys().next() else { panic!("no label") };
-        for (key, bytes) in objects {
-            if let Key::Shard(stripe, shard) = *key
-                && stripe.epoch.is_format_1()
-            {
-                let mut layouts = (1..).map(|len| Layout::new(rig.geometry, len));
-                let layout = layouts.find(|layout| layout.shard_bytes() == bytes.len()).unwrap();
-                let mut twin = vec![7; bytes.len()];
-                Checker { volume, stripe, layout }.stamp(shard, &mut twin);
-                twin.resize(twin.len() + appended_bytes, 0);
-                *bytes = twin.into();
-            }
+fn the_shards_of_a_writer_whose_only_record_lost_its_quorum_are_collected() {
+    // The disks that still have the record, and those that the crash let a shard reach.
+    let cases = [((4, 2), 3, 6), ((4, 2), 1, 6), ((4, 2), 3, 1), ((2, 1), 1, 3), ((2, 2), 2, 1)];
+    for ((data, parity), with_record, with_shards) in cases {
+        let mut rig = rig(data, parity);
+        let mount = rig.mount();
+        store(&mut rig, &mount, "kept", 1000);
+        close(&rig, mount);
+        let mount = rig.mount();
+        let before = rig.world.lock().keys();
+        let ino = rig.apply(&mount, &Op::Create((Ino::ROOT, "unsynced".into()), FileKind::File));
+        write(&mut rig, &mount, ino.unwrap().unwrap(), 600_000);
+        mount.pass(100).unwrap();
+        drop(mount);
+        let new = &rig.world.lock().keys() - &before;
+        assert!(!new.is_empty() && new.iter().all(|key| matches!(key, Key::Shard(..))), "{new:?}");
+        let first = before.into_iter().rfind(|key| matches!(key, Key::Record(_))).unwrap();
+        for (at, disk) in rig.world.lock().disks.iter_mut().enumerate() {
+            disk.objects.retain(|key, _| *key != first || at < with_record);
+            disk.objects.retain(|key, _| !new.contains(key) || at < with_shards);
         }
+        let mount = rig.mount();
+        rig.assert_mendable(&mount);
     }
-    let mount = rig.open(Access::Write).unwrap();
-    assert_eq!(diverged(&mount.volume), ["b0"]);
-    rig.resume(mount.finish(Model::observe(&mount.volume)).unwrap());
-    mount.finish(mount.volume.replace(rig.location(&mount, "b0", 0, true))).unwrap();
-    rig.assert_mendable(&mount);
 }
 
 /// Its disk looks just like that of a writer which crashed before its first commit.

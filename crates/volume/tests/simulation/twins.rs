@@ -1,0 +1,134 @@
+//! Format 1 disks that only their shards can tell from a clone's.
+
+use mendfs_stripe::format::{BLOCK_BYTES, Checker, Key, Layout};
+use mendfs_volume::Access;
+
+use crate::copies::{close, diverged};
+use crate::model::Model;
+use crate::restores::mount_and_bring_back;
+use crate::rig::Rig;
+use crate::upgrade;
+use crate::world::{Disk, Sabotage, Unreadable};
+
+/// A closed, upgraded volume whose first disk has only its shards to show whose it is. At 2+2
+/// even a small shard has several blocks.
+fn upgraded_with_an_unproven_disk() -> Rig {
+    let file = upgrade::files().into_iter().find(|file| file.ends_with("07-2+2-base.zst"));
+    let mut rig = upgrade::load(&file.unwrap(), 0, Sabotage::None);
+    let mount = rig.mount();
+    mount.finish(mount.volume.scrub(true)).unwrap();
+    close(&rig, mount);
+    rig.world.lock().disks[0].objects.retain(|key, _| !matches!(key, Key::Record(_)));
+    rig
+}
+
+fn format_1_shards(disk: &Disk) -> Vec<Key> {
+    let is_old = |key: &Key| matches!(key, Key::Shard(id, _) if id.epoch.is_format_1());
+    let shards = Vec::from_iter(disk.objects.keys().copied().filter(is_old));
+    assert!(!shards.is_empty());
+    shards
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Harm {
+    None,
+    Emptied,
+    Cut(usize),
+    Grown(usize),
+    /// In the last block.
+    Rot,
+    /// In the last block, and the object has grown too.
+    BadSector,
+}
+
+const PARTIAL_HARMS: [Harm; 8] = [
+    Harm::None,
+    Harm::Cut(1),
+    Harm::Cut(2),
+    Harm::Grown(1),
+    Harm::Grown(2),
+    Harm::Grown(BLOCK_BYTES),
+    Harm::Rot,
+    Harm::BadSector,
+];
+
+/// Harms each format 1 shard on the first disk.
+fn inflict(rig: &Rig, harm: Harm) {
+    println!("{harm:?}");
+    let disk = &mut rig.world.lock().disks[0];
+    for key in format_1_shards(disk) {
+        let mut bytes = disk.objects[&key].to_vec();
+        let last = bytes.len() - 1;
+        match harm {
+            Harm::None => {}
+            Harm::Emptied => bytes.clear(),
+            Harm::Cut(less) => bytes.truncate(bytes.len() - less),
+            Harm::Grown(more) => bytes.resize(bytes.len() + more, 0),
+            Harm::Rot => bytes[last] ^= 1,
+            Harm::BadSector => {
+                disk.unreadable.insert(key, Unreadable::Sector(last as u64));
+                bytes.push(0);
+            }
+        }
+        disk.objects.insert(key, bytes.into());
+    }
+}
+
+/// Gives the first disk's format 1 shards other data, with good block checksums.
+fn put_a_clones_shards(rig: &Rig) {
+    let disk = &mut rig.world.lock().disks[0];
+    let Some(&Key::Label(volume, _)) = disk.objects.keys().next() else { panic!("no label") };
+    for key in format_1_shards(disk) {
+        let (Key::Shard(stripe, shard), len) = (key, disk.objects[&key].len()) else { continue };
+        let mut layouts = (1..).map(|len| Layout::new(rig.geometry, len));
+        let layout = layouts.find(|layout| layout.shard_bytes() == len).unwrap();
+        let mut twin = vec![7; len];
+        Checker { volume, stripe, layout }.stamp(shard, &mut twin);
+        disk.objects.insert(key, twin.into());
+    }
+}
+
+#[test]
+fn a_disk_with_our_own_shards_is_let_in_and_mended_whatever_has_harmed_them() {
+    for harm in PARTIAL_HARMS.into_iter().chain([Harm::Emptied]) {
+        for was_away in [false, true] {
+            let mut rig = upgraded_with_an_unproven_disk();
+            inflict(&rig, harm);
+            let mount = if was_away { mount_and_bring_back(&mut rig) } else { rig.mount() };
+            assert_eq!(diverged(&mount.volume), [""; 0]);
+            rig.assert_mendable(&mount);
+        }
+    }
+}
+
+/// Reads check only the blocks that they touch, so even a damaged twin would be served.
+#[test]
+fn a_clones_shards_are_known_while_a_block_of_them_is_left() {
+    for harm in PARTIAL_HARMS {
+        let mut rig = upgraded_with_an_unproven_disk();
+        put_a_clones_shards(&rig);
+        inflict(&rig, harm);
+        let mount = rig.open(Access::Write).unwrap();
+        assert_eq!(diverged(&mount.volume), ["b0"]);
+        rig.resume(mount.finish(Model::observe(&mount.volume)).unwrap());
+        mount.finish(mount.volume.replace(rig.location(&mount, "b0", 0, true))).unwrap();
+        rig.assert_mendable(&mount);
+    }
+}
+
+#[test]
+fn a_disk_that_cannot_be_checked_says_why_and_is_let_in_once_it_can() {
+    let mut rig = upgraded_with_an_unproven_disk();
+    {
+        let disk = &mut rig.world.lock().disks[0];
+        let refused = |key| (key, Unreadable::RefusedForGood);
+        disk.unreadable = format_1_shards(disk).into_iter().map(refused).collect();
+    }
+    let mount = mount_and_bring_back(&mut rig);
+    let status = mount.volume.status();
+    let first = status.backends.iter().find(|backend| backend.name == "b0").unwrap();
+    assert_eq!(first.reason.as_deref(), Some("refused"), "{first:?}");
+    assert!(format!("{first:?}").contains("cannot be checked"), "{first:?}");
+    rig.world.lock().disks[0].unreadable.clear();
+    rig.assert_mendable(&mount);
+}
