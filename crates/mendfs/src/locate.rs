@@ -18,9 +18,8 @@ pub fn config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
 
 /// The same for a verb that destroys or overwrites something, which must not guess.
 pub fn certain_config(given: Option<&Path>, path: Option<&Path>) -> Result<PathBuf> {
-    let is_named = mendfs_config::named(given)?.is_some();
     match choose(given, path)? {
-        (_, Some(doubt)) if !is_named => Err(Failure::usage(format!(
+        (_, Some(doubt)) if mendfs_config::named(given)?.is_none() => Err(Failure::usage(format!(
             "nothing was changed: the config that was found is {doubt}, or name a config with -c"
         ))),
         chosen => Ok(warn_of_doubt(chosen)),

@@ -78,6 +78,8 @@ fn every_verb_finds_a_mount_from_a_path_in_it() {
     for verb in ["snapshot delete old", "snapshot restore old", "key remove 0"] {
         run(&mut inside(verb)).exits(2).says("nothing was changed").says("add the path");
     }
+    run(&mut inside("snapshot create old .")).success();
+    run(inside("snapshot delete old .").env("MENDFS_CONFIG", "~nobody/unused")).success();
     assert_eq!(run(&mut inside("status . --json")).json()["parity"], 1);
     home.run(&format!("-c {other} status link")).exits(2).says("only one");
 

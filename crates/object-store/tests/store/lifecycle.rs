@@ -104,16 +104,10 @@ async fn a_config_file_gives_the_backends_and_the_code() {
     let config = scratch.path().join("mendfs.toml");
     assert!(Builder::from_config(&config).unwrap_err().to_string().contains("mendfs.toml"));
 
-    let backends: String =
-        (1..=4).map(|n| format!("[[backend]]\nname = \"d{n}\"\nurl = \"d{n}\"\n")).collect();
-    std::fs::write(
-        &config,
-        format!("state_dir = \"state\"\n[code]\ndata = 2\nparity = 2\n{backends}"),
-    )
-    .unwrap();
+    assert_eq!(write_config(scratch.path(), ""), config);
     let store = Builder::from_config(&config).unwrap().open_or_create().await.unwrap();
     put(&store, "key", "value").await;
-    assert_eq!((store.status().data, store.status().parity), (2, 2));
+    assert_eq!((store.status().data, store.status().parity), (2, 1));
     store.close().await.unwrap();
     assert_eq!(
         get(&Builder::from_config(&config).unwrap().open().await.unwrap(), "key").await,
