@@ -9,8 +9,7 @@
 
 use std::sync::Arc;
 
-use futures::future::join_all;
-use mendfs_stripe::{Backend, BackendId, Member, Pool, Position};
+use mendfs_stripe::{Backend, Member, Pool, Position};
 
 use super::Header;
 use super::branch::{Branch, Standing, divergence, standing};
@@ -27,8 +26,7 @@ pub(super) struct Choice {
 /// Vouches for each backend that answered or sets it aside, except those that only their shards
 /// can prove.
 pub(super) async fn choose(pool: &Pool, listing: Listing) -> Result<Choice> {
-    let (branches, corrupt, witnesses) = Default::default();
-    let mut field = Field { pool, evidence: listing.clone(), branches, corrupt, witnesses };
+    let mut field = Field { pool, evidence: listing.clone(), branches: vec![], corrupt: vec![] };
     for position in listing.positions().into_iter().rev() {
         if !field.branches.iter().any(|branch| branch.line.covers(position)) {
             field.enter(&listing, position).await?;
@@ -120,8 +118,6 @@ struct Field<'a> {
     branches: Vec<Branch>,
     /// Records with no intact copy.
     corrupt: Vec<(Position, Error)>,
-    /// Epochs' first records, each with a backend that may have held it and lost it.
-    witnesses: Vec<(Position, BackendId)>,
 }
 
 impl Field<'_> {
@@ -131,27 +127,7 @@ impl Field<'_> {
             Err(error @ Error::Damaged(_)) => self.corrupt.push((position, error)),
             Err(error) => return Err(error),
         }
-        if self.branches.last().is_some_and(|it| it.tip() == position && !self.counts(it)) {
-            self.find_witnesses(listing, position).await;
-        }
         Ok(())
-    }
-
-    /// A writer stores shards only once its first record is acknowledged, and no one may collect
-    /// them if that record is passed over. So where it has shards, its other objects stand in for
-    /// lost copies of the record. A clone's are on too few backends to make a quorum.
-    async fn find_witnesses(&mut self, listing: &Listing, first: Position) {
-        let backends = listing.backends();
-        let shards = join_all(backends.iter().map(|it| it.has_first_shards(first.epoch))).await;
-        if !shards.contains(&Ok(true)) {
-            return;
-        }
-        let claims = join_all(backends.iter().map(|backend| backend.claims())).await;
-        for ((backend, shards), claims) in backends.iter().zip(shards).zip(claims) {
-            if shards == Ok(true) || claims.is_ok_and(|claims| claims.contains(&first.epoch)) {
-                self.witnesses.push((first, backend.id()));
-            }
-        }
     }
 
     fn quorum(&self, header: &Header) -> usize {
@@ -167,7 +143,6 @@ impl Field<'_> {
         let may_hold = |member: &&Member| {
             let listed = self.evidence.of(member.id).filter(|records| !records.is_empty());
             listed.is_none_or(|records| self.reach(records, record) || may_hide(records, record))
-                || self.witnesses.contains(&(record, member.id))
         };
         header.members.iter().filter(may_hold).count() >= self.quorum(header)
     }

@@ -56,7 +56,7 @@ impl Line {
         self.earlier.first().unwrap_or(&self.tip).position
     }
 
-    /// Whether a writer of this history had that epoch. Only its objects are ours to delete.
+    /// Whether a writer of this history had that epoch.
     pub fn has_epoch(&self, epoch: Epoch) -> bool {
         self.end_of(epoch).is_some() || self.is_forgotten(epoch)
     }

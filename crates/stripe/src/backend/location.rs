@@ -13,8 +13,8 @@ use super::link::{Lane, Link, Mark};
 use super::rolls::Rolls;
 use super::watchdog::{STALL, promptly};
 use super::{DiskSpace, Outage, Reason};
-use crate::format::{Area, Key, shard_folder};
-use crate::{BackendId, Epoch, Fault, StripeId, VolumeId};
+use crate::format::{Area, Key};
+use crate::{BackendId, Epoch, Fault, VolumeId};
 
 /// Where a backend is said to be. The label found there decides which backend it is.
 #[derive(Clone)]
@@ -165,15 +165,6 @@ impl Location {
     pub(crate) async fn peek(&self, area: Area, limit: usize) -> Result<Vec<Object>, Fault> {
         let listing = futures::StreamExt::take(self.list(area, None), limit).try_collect();
         promptly(&self.lane, listing).await
-    }
-
-    /// Whether the folder of an epoch's first stripes has a shard of that epoch.
-    pub(super) async fn has_first_shards(&self, epoch: Epoch) -> Result<bool, Fault> {
-        let folder = shard_folder(StripeId { epoch, seq: 0 }).into();
-        let found = self.store.list(Some(&folder)).map_err(list_fault).try_any(|meta| {
-            future::ready(Key::parse(meta.location.as_ref()).and_then(Key::epoch) == Some(epoch))
-        });
-        promptly(&self.lane, found).await
     }
 
     pub(crate) async fn head(&self) -> Result<Head, Fault> {

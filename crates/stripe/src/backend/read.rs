@@ -12,9 +12,9 @@ use super::classify::read_fault;
 use super::counts::add;
 use super::link::{Direction, Progress};
 use super::{Ability, Backend, Object};
+use crate::Fault;
 use crate::buffer::Buffer;
 use crate::format::{Area, Key, Layout};
-use crate::{Epoch, Fault};
 
 /// About what one entry of a listing takes on the wire.
 const ENTRY_BYTES: usize = 256;
@@ -182,12 +182,6 @@ impl Backend {
         let mut objects = Vec::new();
         self.visit(area, after, |object| objects.push(object)).await?;
         Ok(objects)
-    }
-
-    /// Whether it has a shard of one of an epoch's first stripes. It lists one folder at most.
-    pub async fn has_first_shards(&self, epoch: Epoch) -> Result<bool, Fault> {
-        add(&self.counts.requests, 1);
-        self.location.has_first_shards(epoch).await
     }
 }
 

@@ -101,11 +101,14 @@ impl fmt::Display for Key {
             Self::Barrier => f.write_str(BARRIER),
             Self::Record(position) => write!(f, "journal/{position}"),
             Self::Checkpoint(position, part) => write!(f, "checkpoints/{position}.{part}"),
-            Self::Shard(id, index) => write!(f, "{}/{id}.{index}", shard_folder(*id)),
+            Self::Shard(id, index) => {
+                write!(
+                    f,
+                    "shards/{:x}-{:x}/{id}.{index}",
+                    id.epoch.number,
+                    id.count() / GROUP_STRIPES
+                )
+            }
         }
     }
-}
-
-pub(crate) fn shard_folder(id: StripeId) -> String {
-    format!("shards/{:x}-{:x}", id.epoch.number, id.count() / GROUP_STRIPES)
 }

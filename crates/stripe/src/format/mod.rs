@@ -9,7 +9,6 @@ pub mod shape;
 mod shard;
 
 pub use frames::Frames;
-pub(crate) use key::shard_folder;
 pub use key::{Area, Key};
 pub use label::Label;
 pub use shard::{BLOCK_BYTES, Checker, Layout};

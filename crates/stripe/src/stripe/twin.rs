@@ -13,7 +13,7 @@ use crate::{Backend, Fault, Pool};
 
 impl Pool {
     /// Whether a shard that `backend` lists with this size is another copy's.
-    /// `None` if it is damaged, and a read could take nothing but our own bytes from it.
+    /// `None` if it is damaged, and what is left of it shows no difference.
     pub async fn is_twin(
         &self,
         stripe: &Stripe,
@@ -39,7 +39,7 @@ impl Pool {
         let differs = match Box::pin(rebuild).await.shards.as_deref() {
             Ok([(_, ours)]) => good.into_iter().any(|(at, bytes)| ours.get(at) != Some(&bytes)),
             // Another size is the usual mark of a twin, and a bad block the usual mark of rot.
-            _ => !is_as_long,
+            _ => !is_as_long && good.iter().any(|(at, _)| at.start == 0),
         };
         Ok(differs.then_some(true))
     }

@@ -157,6 +157,13 @@ impl Moment<'_> {
         self.writer().map_or_else(|| landed.clone(), |writer| writer.usage(landed))
     }
 
+    /// Whether a stripe is that of an earlier writer which this history does not know.
+    pub(crate) fn is_passed_over(&self, id: StripeId) -> Result<bool> {
+        let line = &self.writer().ok_or(Error::Closed)?.line;
+        let is_earlier = id.epoch.number < line.tip().position.epoch.number;
+        Ok(is_earlier && !line.has_epoch(id.epoch) && self.stripe(id)?.is_none())
+    }
+
     /// Whether a stripe may have a record that this index lacks: it is on its way, or it belongs to
     /// a later writer or to another history.
     pub(crate) fn may_yet_land(&self, id: StripeId) -> Result<bool> {

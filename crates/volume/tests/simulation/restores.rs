@@ -152,7 +152,7 @@ fn a_disk_that_comes_back_with_an_emptied_record_is_let_in_and_mended() {
 #[test]
 fn the_shards_of_a_writer_whose_only_record_lost_its_quorum_are_collected() {
     // The disks that still have the record, and those that the crash let a shard reach.
-    let cases = [((4, 2), 3, 6), ((4, 2), 1, 6), ((4, 2), 3, 1), ((2, 1), 1, 3), ((2, 2), 2, 1)];
+    let cases = [((4, 2), 3, 6), ((4, 2), 0, 6), ((4, 2), 3, 3), ((2, 1), 1, 2), ((2, 2), 2, 2)];
     for ((data, parity), with_record, with_shards) in cases {
         let mut rig = rig(data, parity);
         let mount = rig.mount();
@@ -172,6 +172,12 @@ fn the_shards_of_a_writer_whose_only_record_lost_its_quorum_are_collected() {
             disk.objects.retain(|key, _| !new.contains(key) || at < with_shards);
         }
         let mount = rig.mount();
+        // A collection while a disk is away must not strand that disk's share.
+        rig.world.lock().set_presence(0, Presence::Down);
+        mount.finish(mount.volume.probe());
+        mount.finish(mount.volume.gc()).unwrap();
+        rig.world.lock().calm();
+        mount.finish(mount.volume.probe());
         rig.assert_mendable(&mount);
     }
 }

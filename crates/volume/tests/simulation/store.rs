@@ -115,10 +115,7 @@ impl Store {
             Key::Shard(..) => "shards",
         };
         let look = |disk: &Disk| {
-            let objects = disk.objects.iter().filter(|(key, _)| match prefix.contains('/') {
-                true => key.to_string().starts_with(&format!("{prefix}/")),
-                false => area(key) == prefix,
-            });
+            let objects = disk.objects.iter().filter(|(key, _)| area(key) == prefix);
             // Only this volume's backends have its label, or a record of a random epoch.
             let is_proof = |key: &Key| match key {
                 Key::Record(position) => !position.epoch.is_format_1(),

@@ -8,7 +8,7 @@ use crate::model::Model;
 use crate::restores::mount_and_bring_back;
 use crate::rig::Rig;
 use crate::upgrade;
-use crate::world::{Disk, Sabotage, Unreadable};
+use crate::world::{Disk, Presence, Sabotage, Unreadable};
 
 /// A closed, upgraded volume whose first disk has only its shards to show whose it is. At 2+2
 /// even a small shard has several blocks.
@@ -99,6 +99,29 @@ fn a_disk_with_our_own_shards_is_let_in_and_mended_whatever_has_harmed_them() {
             rig.assert_mendable(&mount);
         }
     }
+}
+
+#[test]
+fn a_disk_is_let_in_when_its_grown_and_rotten_shard_is_needed_to_read_a_file() {
+    let mut rig = upgraded_with_an_unproven_disk();
+    {
+        let world = &mut *rig.world.lock();
+        let mut harm = |disk: usize, change: fn(&mut Vec<u8>)| {
+            let disk = &mut world.disks[disk];
+            let key = *format_1_shards(disk).last().unwrap();
+            let mut bytes = disk.objects[&key].to_vec();
+            change(&mut bytes);
+            disk.objects.insert(key, bytes.into());
+        };
+        harm(0, |bytes| bytes[0] ^= 1);
+        harm(0, |bytes| bytes.push(0));
+        harm(2, |bytes| *bytes.last_mut().unwrap() ^= 1);
+        world.set_presence(3, Presence::Down);
+    }
+    let mount = rig.open(Access::Write).unwrap();
+    let offline = mount.volume.status().backends.into_iter().filter(|it| it.reason.is_some());
+    assert_eq!(Vec::from_iter(offline.map(|backend| backend.name)), ["b3"]);
+    rig.assert_current(&mount);
 }
 
 /// Reads check only the blocks that they touch, so even a damaged twin would be served.

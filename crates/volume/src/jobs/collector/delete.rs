@@ -3,16 +3,17 @@
 //! - Everything is scanned first, and an error in a scan ends the pass with nothing deleted.
 //! - An object goes only once the commit that freed it is durable, this writer has been seen to
 //!   hold the volume since, and no read holds it.
-//! - Objects of a later epoch or of another history are never touched, and nothing at all is while
-//!   a backend has diverged.
+//! - Objects of a later epoch are never touched, nor any that another history may have committed,
+//!   and nothing at all is while a backend has diverged.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use mendfs_meta::rows::{Ino, StripeRow};
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Backend, Fault, Slot, StripeId};
+use mendfs_stripe::{Backend, BackendId, Epoch, Fault, Object, Slot, StripeId};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Collector, Effort};
@@ -23,6 +24,14 @@ const READERS_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Objects to delete from one backend, with their sizes.
 type Doomed = (Arc<Backend>, Vec<(Key, u64)>);
+/// The shards on one backend that no row names.
+type Found = (Arc<Backend>, Vec<(Stray, Object)>);
+
+enum Stray {
+    Ours,
+    /// Of a writer that crashed and whose only record then lost its quorum, or else of a clone.
+    PassedOver(Epoch),
+}
 
 impl Collector {
     /// Shards that crashes, failed puts and absent backends have left behind.
@@ -32,29 +41,55 @@ impl Collector {
         let list = |(slot, backend): (Slot, Arc<Backend>)| async move {
             let (mut strays, mut failure) = (Vec::new(), None);
             let listed = backend.visit(Area::Shards, None, |object| {
-                match self.log.look(|now| self.is_stray(now, slot, object.key)) {
-                    Ok(true) => strays.push((object.key, object.bytes)),
-                    Ok(false) => {}
+                match self.log.look(|now| self.stray(now, slot, object.key)) {
+                    Ok(stray) => strays.extend(stray.map(|stray| (stray, object))),
                     Err(error) => failure = Some(error),
                 }
             });
             listed.await.map_err(|fault| unreachable(&backend, &fault))?;
             failure.map_or(Ok((backend, strays)), Err)
         };
-        try_join_all(self.pool.online_slots().into_iter().map(list)).await
+        let found = try_join_all(self.pool.online_slots().into_iter().map(list)).await?;
+        let barren = self.barren_epochs(&found);
+        let doom = |(stray, object): (Stray, Object)| match stray {
+            Stray::PassedOver(epoch) if !barren.contains(&epoch) => None,
+            _ => Some((object.key, object.bytes)),
+        };
+        let doomed =
+            |(backend, strays): Found| (backend, strays.into_iter().filter_map(doom).collect());
+        Ok(found.into_iter().map(doomed).collect())
     }
 
-    fn is_stray(&self, now: &Moment<'_>, slot: Slot, key: Key) -> Result<bool> {
-        let Key::Shard(id, shard) = key else { return Ok(false) };
+    fn stray(&self, now: &Moment<'_>, slot: Slot, key: Key) -> Result<Option<Stray>> {
+        let Key::Shard(id, shard) = key else { return Ok(None) };
         if now.may_yet_land(id)? {
-            return Ok(false);
+            return Ok(now.is_passed_over(id)?.then_some(Stray::PassedOver(id.epoch)));
         }
         // A spare copy of a shard is of use while its stripe is damaged or partly out of reach.
         let misplaced = |stripe: mendfs_stripe::Stripe| {
             stripe.slots.get(shard) != Some(&slot)
                 && (self.health.damaged(id) | self.health.away(&stripe.slots)).is_empty()
         };
-        Ok(now.stripe(id)?.is_none_or(misplaced))
+        Ok(now.stripe(id)?.is_none_or(misplaced).then_some(Stray::Ours))
+    }
+
+    /// The passed-over epochs that committed nothing. They have shards on so many members that any
+    /// commit would have reached one, and that one would have diverged.
+    fn barren_epochs(&self, found: &[Found]) -> BTreeSet<Epoch> {
+        let members = self.pool.members();
+        let mut holders = BTreeMap::<Epoch, BTreeSet<BackendId>>::new();
+        for member in &members {
+            // Deleting destroys the proof, so it waits until every member can take part.
+            let listing = found.iter().find(|(backend, _)| backend.id() == member.id);
+            let Some((_, strays)) = listing else { return BTreeSet::new() };
+            for (stray, _) in strays {
+                if let Stray::PassedOver(epoch) = stray {
+                    holders.entry(*epoch).or_default().insert(member.id);
+                }
+            }
+        }
+        holders.retain(|_, them| them.len() + self.pool.least_journal_quorum() > members.len());
+        holders.into_keys().collect()
     }
 
     /// Removes the records of dead stripes, commits, and only then deletes shards.
