@@ -1,5 +1,7 @@
 //! Restores that take too long a chain of events for a seed to be likely to find them.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use mendfs_stripe::format::Key;
 use mendfs_volume::{Access, Error, FileKind, Ino, Volume};
@@ -180,6 +182,37 @@ fn the_shards_of_a_writer_whose_only_record_lost_its_quorum_are_collected() {
         mount.finish(mount.volume.probe());
         rig.assert_mendable(&mount);
     }
+}
+
+/// As when a volume is mounted before its backup has been copied back in full.
+#[test]
+fn shards_outlast_the_absence_of_the_records_that_commit_them() {
+    let (mut rig, backup) = backed_up();
+    let mount = rig.mount();
+    store(&mut rig, &mount, "new", 300_000);
+    close(&rig, mount);
+    let whole = image(&rig);
+    let shards = |rig: &Rig| {
+        BTreeSet::from_iter(
+            rig.world.lock().keys().into_iter().filter(|key| matches!(key, Key::Shard(..))),
+        )
+    };
+    let before = shards(&rig);
+    for (disk, old) in std::iter::zip(&mut rig.world.lock().disks, &backup.disks) {
+        disk.objects.retain(|key, _| !matches!(key, Key::Record(_)) || old.contains_key(key));
+    }
+    *rig.ledger.lock() = backup.ledger.clone();
+    rig.options.background = true;
+    let mount = rig.mount();
+    mount.pass(120_000).unwrap();
+    assert_eq!(shards(&rig), before);
+
+    for (disk, objects) in std::iter::zip(&mut rig.world.lock().disks, whole.disks) {
+        disk.objects.extend(objects.into_iter().filter(|(key, _)| matches!(key, Key::Record(_))));
+    }
+    let refusal = mount.finish(mount.volume.gc()).unwrap_err();
+    assert!(refusal.to_string().contains("another history"), "{refusal}");
+    assert_eq!(shards(&rig), before);
 }
 
 /// Its disk looks just like that of a writer which crashed before its first commit.

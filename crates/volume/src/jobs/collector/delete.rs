@@ -35,7 +35,7 @@ enum Stray {
 
 impl Collector {
     /// Shards that crashes, failed puts and absent backends have left behind.
-    pub(super) async fn find_strays(&self) -> Result<Vec<Doomed>> {
+    pub(super) async fn find_strays(&self, effort: Effort) -> Result<Vec<Doomed>> {
         // To an index that had somehow come up empty, every shard would be one.
         self.log.look(|now| now.inode(Ino::ROOT))?;
         let list = |(slot, backend): (Slot, Arc<Backend>)| async move {
@@ -50,7 +50,8 @@ impl Collector {
             failure.map_or(Ok((backend, strays)), Err)
         };
         let found = try_join_all(self.pool.online_slots().into_iter().map(list)).await?;
-        let barren = self.barren_epochs(&found);
+        // Records that are missing from every member may yet be found, which only the owner knows.
+        let barren = if effort.asked { self.barren_epochs(&found).await? } else { BTreeSet::new() };
         let doom = |(stray, object): (Stray, Object)| match stray {
             Stray::PassedOver(epoch) if !barren.contains(&epoch) => None,
             _ => Some((object.key, object.bytes)),
@@ -75,13 +76,13 @@ impl Collector {
 
     /// The passed-over epochs that committed nothing. They have shards on so many members that any
     /// commit would have reached one, and that one would have diverged.
-    fn barren_epochs(&self, found: &[Found]) -> BTreeSet<Epoch> {
+    async fn barren_epochs(&self, found: &[Found]) -> Result<BTreeSet<Epoch>> {
         let members = self.pool.members();
         let mut holders = BTreeMap::<Epoch, BTreeSet<BackendId>>::new();
         for member in &members {
             // Deleting destroys the proof, so it waits until every member can take part.
             let listing = found.iter().find(|(backend, _)| backend.id() == member.id);
-            let Some((_, strays)) = listing else { return BTreeSet::new() };
+            let Some((_, strays)) = listing else { return Ok(BTreeSet::new()) };
             for (stray, _) in strays {
                 if let Stray::PassedOver(epoch) = stray {
                     holders.entry(*epoch).or_default().insert(member.id);
@@ -89,7 +90,12 @@ impl Collector {
             }
         }
         holders.retain(|_, them| them.len() + self.pool.least_journal_quorum() > members.len());
-        holders.into_keys().collect()
+        // The usual look at a journal starts from the tip, and misses older records that were copied
+        // in since the mount. This one judges each journal whole.
+        if !holders.is_empty() && self.find_obsolete().await?.len() < members.len() {
+            holders.clear();
+        }
+        Ok(holders.into_keys().collect())
     }
 
     /// Removes the records of dead stripes, commits, and only then deletes shards.
@@ -166,14 +172,18 @@ impl Collector {
 
     /// Deletes old claims, records and checkpoints, and what crashed puts left in folders.
     pub(crate) async fn trim(&self, report: &mut GcReport) -> Result<()> {
+        self.delete_objects(self.find_obsolete().await?, report).await;
+        join_all(self.pool.online().iter().map(|backend| backend.tidy())).await;
+        Ok(())
+    }
+
+    async fn find_obsolete(&self) -> Result<Vec<Doomed>> {
         let mut doomed = Vec::new();
         for (backend, keys) in self.log.obsolete().await? {
             let keys = keys.map_err(|fault| unreachable(&backend, &fault))?;
             doomed.push((backend, keys));
         }
-        self.delete_objects(doomed, report).await;
-        join_all(self.pool.online().iter().map(|backend| backend.tidy())).await;
-        Ok(())
+        Ok(doomed)
     }
 
     /// A backend that fails keeps its garbage until a later pass.

@@ -235,7 +235,7 @@ impl Collector {
             ids.extend(self.log.stripe_ids().await?);
         }
         let (dead, mut sparse) = self.weigh(&ids, memory, effort).await?;
-        let strays = if sweep { self.find_strays().await? } else { Vec::new() };
+        let strays = if sweep { self.find_strays(effort).await? } else { Vec::new() };
         self.delete(&dead, strays, effort, &mut report).await?;
 
         report.ordered_bytes = self.put_in_order(&ids, &mut memory.scattered, effort).await?;
