@@ -87,7 +87,8 @@ impl Cache {
         Ok((start, page))
     }
 
-    /// Changes the page that [`Cache::page`] has just given, and splits it if it grows too large.
+    /// Changes the page that [`Cache::page`] has just given. It is split if it grows too large, and
+    /// joined to its neighbours if it shrinks too far, so the number of pages follows the rows.
     pub(super) fn change(
         &mut self,
         start: &[u8],
@@ -97,21 +98,34 @@ impl Cache {
         self.bytes -= cached.page.memory_bytes();
         cached.dirty = true;
         let page = Arc::make_mut(&mut cached.page);
+        let before = page.size();
         change(page);
         let upper = page.split();
         self.bytes += page.memory_bytes();
         if let Some(upper) = upper {
             self.admit(upper.key(0).to_vec(), Arc::new(upper), true);
+        } else if page.size() < before && page.is_sparse() {
+            if let Some(next) = page.end.clone() {
+                self.join(&next)?;
+            }
+            if !start.is_empty() {
+                self.join(start)?;
+            }
         }
         self.make_room()
     }
 
-    /// Drops a page other than the first, and gives its keys to the one before it.
-    pub(super) fn dissolve(&mut self, start: &[u8], end: Option<Vec<u8>>) -> io::Result<()> {
+    /// Gives a page's rows and keys to the one before it, if that has room.
+    fn join(&mut self, start: &[u8]) -> io::Result<()> {
+        let (_, upper) = self.page(Included(start))?;
+        let (before, lower) = self.page(Excluded(start))?;
+        if !lower.has_room_for(&upper) {
+            return Ok(());
+        }
+        drop(lower);
         self.forget(start);
         self.store.remove(start)?;
-        let (before, _) = self.page(Excluded(start))?;
-        self.change(&before, |page| page.end = end)
+        self.change(&before, |page| page.append(&upper))
     }
 
     fn admit(&mut self, start: Vec<u8>, page: Arc<Page>, dirty: bool) {

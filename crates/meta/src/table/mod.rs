@@ -83,13 +83,9 @@ impl Table {
             Err(_) if value.is_none() => return Ok(None),
             Err(row) => (row..row, None),
         };
-        if value.is_none() && page.len() == 1 && !start.is_empty() {
-            cache.dissolve(&start, page.end.clone())?;
-        } else {
-            // A page that is still shared would be copied.
-            drop(page);
-            cache.change(&start, |page| page.replace(rows, value.map(|value| (key, value))))?;
-        }
+        // A page that is still shared would be copied.
+        drop(page);
+        cache.change(&start, |page| page.replace(rows, value.map(|value| (key, value))))?;
         Ok(old)
     }
 

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 /// A page with more than this is split, unless it is a single row.
 const MOST_BYTES: usize = 16 << 10;
+/// A page with less than this is joined to a neighbour that has room for it.
+const SPARSE_BYTES: usize = MOST_BYTES / 4;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Page {
@@ -23,6 +25,11 @@ pub(super) struct Page {
 impl Page {
     pub(super) fn len(&self) -> usize {
         self.starts.len()
+    }
+
+    /// Falls whenever a row goes or gets shorter, even the row with no bytes.
+    pub(super) fn size(&self) -> usize {
+        self.bytes.len() + self.len()
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
@@ -56,6 +63,31 @@ impl Page {
             *start = start.wrapping_add(growth);
         }
         self.starts.splice(rows, new.map(|_| [old.start as u32, (old.start + key.len()) as u32]));
+        if self.bytes.len() < self.bytes.capacity() / 4 {
+            self.shrink();
+        }
+    }
+
+    fn shrink(&mut self) {
+        self.bytes.shrink_to_fit();
+        self.starts.shrink_to_fit();
+    }
+
+    pub(super) fn is_sparse(&self) -> bool {
+        self.bytes.len() < SPARSE_BYTES
+    }
+
+    /// Whether it can take the next page's rows, and not soon be split again.
+    pub(super) fn has_room_for(&self, next: &Self) -> bool {
+        next.len() == 0 || self.bytes.len() + next.bytes.len() <= MOST_BYTES - SPARSE_BYTES
+    }
+
+    /// Takes the place of the next page too.
+    pub(super) fn append(&mut self, next: &Self) {
+        let offset = self.bytes.len() as u32;
+        self.starts.extend(next.starts.iter().map(|row| row.map(|at| at + offset)));
+        self.bytes.extend(&next.bytes);
+        self.end.clone_from(&next.end);
     }
 
     /// If the page is too large, moves its upper half to a new one.
@@ -68,8 +100,7 @@ impl Page {
         let (end, offset) = (self.end.replace(self.key(row).to_vec()), self.start(row));
         let starts = self.starts.drain(row..).map(|row| row.map(|at| at - offset as u32)).collect();
         let upper = Self { end, bytes: self.bytes.split_off(offset), starts };
-        self.bytes.shrink_to_fit();
-        self.starts.shrink_to_fit();
+        self.shrink();
         Some(upper)
     }
 

@@ -64,6 +64,45 @@ fn changed_rows_do_not_stay_in_memory() {
     assert_eq!(table.from(b"").count(), 100_000);
 }
 
+/// How many pages the table has, and the memory that they take.
+fn footprint(table: &Table) -> (usize, usize) {
+    let next = |page: &Arc<Page>| Some(table.page(page.end.as_ref()?).unwrap());
+    let pages = std::iter::successors(Some(table.page(b"").unwrap()), next);
+    pages.fold((0, 0), |(count, bytes), page| (count + 1, bytes + page.memory_bytes()))
+}
+
+#[test]
+fn pages_and_their_memory_follow_the_rows_that_are_left() {
+    let rising = Vec::from_iter(0..20_000u32);
+    let (falling, mut shuffled) = (rising.iter().rev().copied().collect(), rising.clone());
+    fastrand::Rng::with_seed(0).shuffle(&mut shuffled);
+    for (order, remains) in [(rising.clone(), None), (falling, None), (shuffled, Some(&[][..]))] {
+        let folder = tempfile::tempdir().unwrap();
+        let mut table = Table::create(folder.path(), 64 << 20, None).unwrap();
+        for row in &rising {
+            table.set(&row.to_be_bytes(), Some(&[7; 200])).unwrap();
+        }
+        let (full_pages, full_bytes) = footprint(&table);
+        for row in order.into_iter().filter(|row| row % 40 != 0) {
+            table.set(&row.to_be_bytes(), remains).unwrap();
+        }
+        let (pages, bytes) = footprint(&table);
+        assert!(pages < full_pages / 8, "{pages} of {full_pages} pages");
+        assert!(bytes < full_bytes / 6, "{bytes} of {full_bytes} bytes");
+    }
+}
+
+#[test]
+fn a_large_row_gives_its_memory_back() {
+    for remains in [None, Some(&b"small"[..])] {
+        let folder = tempfile::tempdir().unwrap();
+        let mut table = Table::create(folder.path(), 64 << 20, None).unwrap();
+        table.set(b"key", Some(&[7; 256 << 10])).unwrap();
+        table.set(b"key", remains).unwrap();
+        assert!(footprint(&table).1 < 1 << 10, "{:?}", footprint(&table));
+    }
+}
+
 #[test]
 fn a_folder_that_holds_no_closed_table_does_not_open_as_an_empty_one() {
     let folder = tempfile::tempdir().unwrap();
