@@ -1,5 +1,6 @@
 //! A stripe's life: filled in memory, encoded, put, read in ranges, and rebuilt.
 
+mod blocks;
 mod cached;
 mod encoding;
 mod fill;

@@ -1,8 +1,7 @@
 //! Reading a stripe block by block, for when too few of its shards are whole.
 //!
-//! Every block that passes its checksum is kept. A read that fails, as one over a bad sector
-//! does, is halved until the blocks that fail are found. This costs many requests, so it is the
-//! last resort of reads and repairs.
+//! Every block that passes its checksum is kept, and the others are decoded. This costs many
+//! requests, so it is the last resort of reads and repairs.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -12,29 +11,12 @@ use bytes::Bytes;
 use futures::future::join_all;
 use mendfs_code::{Code, ShardSet, Symbol};
 
+use super::blocks::{Block, Blocks};
 use super::flaw::column_plan;
 use super::{Cost, Flaw, Flaws, Run, Span, Stripe};
 use crate::buffer::Buffer;
-use crate::format::Checker;
-use crate::{Error, Fault, Holders, Pool, Result};
-
-#[derive(Clone)]
-enum Block {
-    Unread,
-    Bad,
-    Good(Bytes),
-    /// It was bad. What stands in the place of its checksum is garbage.
-    Decoded(Bytes),
-}
-
-impl Block {
-    fn bytes(&self) -> Option<&Bytes> {
-        match self {
-            Self::Good(bytes) | Self::Decoded(bytes) => Some(bytes),
-            Self::Unread | Self::Bad => None,
-        }
-    }
-}
+use crate::format::{Checker, Key};
+use crate::{Error, Holders, Pool, Result};
 
 enum Source {
     Serving(Holders),
@@ -46,12 +28,9 @@ enum Source {
 
 struct Shard {
     source: Source,
-    blocks: Vec<Block>,
-    /// Wrong in a way that no one block shows, such as its length.
-    misfit: bool,
+    blocks: Blocks,
     /// Its flaw, if its good blocks were put aside too.
     passed_over: Option<Flaw>,
-    cost: Cost,
 }
 
 /// The blocks of one stripe that have been read or decoded.
@@ -98,38 +77,18 @@ impl Pool {
 impl Shard {
     /// Reads the blocks of a run, which are all unread.
     async fn fetch(&mut self, checker: &Checker, shard: usize, run: Range<usize>) {
-        let (layout, key) = (checker.layout, crate::format::Key::Shard(checker.stripe, shard));
-        let mut runs = vec![run];
-        while let (Source::Serving(holders), Some(run)) = (&self.source, runs.pop()) {
-            let stored = layout.block(run.start).start..layout.block(run.end - 1).end;
-            // One byte more at the end, to notice an object that is too long.
-            let end = stored.end + usize::from(stored.end == layout.shard_bytes());
-            self.cost.requests += 1;
-            // The member first: what it has of a source's shard is a good copy or a repair.
-            let read = holders.read(holders.iter().rev(), |it| it.fetch(key, stored.start..end, 1));
-            match read.await {
-                Ok(bytes) => {
-                    self.cost.bytes += bytes.len() as u64;
-                    self.misfit |= bytes.len() != stored.len();
-                    for (number, block) in layout.blocks(stored.clone()) {
-                        let within = block.start - stored.start..block.end - stored.start;
-                        let read = bytes.get(within.clone());
-                        let good =
-                            read.is_some_and(|read| checker.verify(shard, block.start, read));
-                        self.blocks[number] =
-                            if good { Block::Good(bytes.slice(within)) } else { Block::Bad };
-                    }
-                }
-                Err(Fault::Corrupt) if run.len() == 1 => self.blocks[run.start] = Block::Bad,
-                Err(Fault::Corrupt) => {
-                    let middle = run.start.midpoint(run.end);
-                    runs.extend([middle..run.end, run.start..middle]);
-                }
-                Err(fault) if !fault.is_damage() && !holders.member_is_readable() => {
-                    self.source = Source::Away;
-                }
-                Err(fault) => self.source = Source::Failed(fault.into()),
+        let Source::Serving(holders) = &self.source else { return };
+        let key = Key::Shard(checker.stripe, shard);
+        // The member first: what it has of a source's shard is a good copy or a repair.
+        let get = |range: Range<usize>| {
+            holders.read(holders.iter().rev(), move |it| it.fetch(key, range.clone(), 1))
+        };
+        match self.blocks.read(checker, shard, run, get).await {
+            Ok(()) => {}
+            Err(fault) if !fault.is_damage() && !holders.member_is_readable() => {
+                self.source = Source::Away;
             }
+            Err(fault) => self.source = Source::Failed(fault.into()),
         }
     }
 
@@ -140,7 +99,7 @@ impl Shard {
         let is_bad = |block: &usize| matches!(self.blocks[*block], Block::Bad | Block::Decoded(_));
         let blocks: BTreeSet<usize> = (0..self.blocks.len()).filter(is_bad).collect();
         let exact = !self.blocks.iter().any(|block| matches!(block, Block::Unread));
-        let flawed = self.misfit || !blocks.is_empty();
+        let flawed = self.blocks.misfit || !blocks.is_empty();
         (flawed && self.serves()).then_some(Flaw::Corrupt { blocks, exact })
     }
 
@@ -155,8 +114,7 @@ impl Salvage {
         let shard = |slot: &_| {
             let holders = Some(pool.holders(*slot)).filter(Holders::any_is_readable);
             let source = holders.map_or(Source::Away, Source::Serving);
-            let blocks = vec![Block::Unread; checker.layout.shard_blocks()];
-            Shard { source, blocks, misfit: false, passed_over: None, cost: Cost::default() }
+            Shard { source, blocks: Blocks::unread(checker.layout), passed_over: None }
         };
         let shards = stripe.slots.iter().map(shard).collect();
         Ok(Self { stripe: stripe.clone(), checker, code: pool.code(stripe.geometry), shards })
@@ -238,12 +196,7 @@ impl Salvage {
 
     /// A whole shard, if no block of it is lacking.
     fn joined(&self, shard: usize) -> Option<Buffer> {
-        let layout = self.checker.layout;
-        let mut buffer = Buffer::new(layout.shard_bytes());
-        for (number, block) in layout.blocks(0..layout.shard_bytes()) {
-            buffer[block].copy_from_slice(self.bytes(shard, number)?);
-        }
-        Some(buffer)
+        self.shards[shard].blocks.joined(self.checker.layout)
     }
 
     fn span_of(&self, blocks: impl IntoIterator<Item = (usize, usize)>) -> Span {
@@ -279,7 +232,7 @@ impl Salvage {
     }
 
     pub fn cost(&self) -> Cost {
-        let sum = |part: fn(Cost) -> u64| self.shards.iter().map(|shard| part(shard.cost)).sum();
+        let sum = |part: fn(Cost) -> u64| self.shards.iter().map(|it| part(it.blocks.cost)).sum();
         Cost { bytes: sum(|cost| cost.bytes), requests: sum(|cost| cost.requests) }
     }
 

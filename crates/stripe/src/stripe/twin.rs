@@ -2,13 +2,10 @@
 //! other's checksums. The checksum of the whole shard, in the stripe's row, tells them apart. Where
 //! only some blocks are left, they are compared with the shard that the rest of the stripe gives.
 
-use std::ops::Range;
-
-use bytes::Bytes;
 use mendfs_code::ShardSet;
 
 use super::Stripe;
-use crate::format::{Checker, Key};
+use super::blocks::Blocks;
 use crate::{Backend, Fault, Pool};
 
 impl Pool {
@@ -21,53 +18,29 @@ impl Pool {
         backend: &Backend,
         listed_bytes: u64,
     ) -> Result<Option<bool>, Fault> {
-        let (Ok(checker), Some(sum)) = (self.checker(stripe), stripe.sums.get(shard)) else {
-            return Ok(None);
-        };
-        let is_as_long = listed_bytes == stripe.shard_bytes();
-        let len = listed_bytes.min(stripe.shard_bytes()) as usize;
-        let good = good_blocks(backend, &checker, shard, len).await?;
-        if good.is_empty() {
-            return Ok(None);
+        let checker = self.checker(stripe).ok().filter(|_| shard < stripe.sums.len());
+        let Some(checker) = checker else { return Ok(None) };
+        let (layout, is_as_long) = (checker.layout, listed_bytes == stripe.shard_bytes());
+        let listed = layout.blocks(0..listed_bytes.min(stripe.shard_bytes()) as usize).count();
+        let mut blocks = Blocks::unread(layout);
+        let get = |range| backend.fetch(stripe.key(shard), range, 1);
+        match blocks.read(&checker, shard, 0..listed, get).await {
+            Err(fault) if !fault.is_damage() => return Err(fault),
+            _ if blocks.iter().all(|block| block.bytes().is_none()) => return Ok(None),
+            _ => {}
         }
-        if good.len() == checker.layout.shard_blocks() {
-            let whole = Vec::from_iter(good.iter().map(|(_, bytes)| &bytes[..])).concat();
-            let differs = checker.shard_sum(&whole) != *sum;
+        if let Some(whole) = blocks.joined(layout) {
+            let differs = !stripe.has_shard(&checker, shard, &whole);
             return Ok((differs || is_as_long).then_some(differs));
         }
         let rebuild = self.rebuild(stripe, ShardSet::EMPTY.with(shard), ShardSet::EMPTY, true);
         let differs = match Box::pin(rebuild).await.shards.as_deref() {
-            Ok([(_, ours)]) => good.into_iter().any(|(at, bytes)| ours.get(at) != Some(&bytes)),
+            Ok([(_, ours)]) => blocks.iter().enumerate().any(|(number, block)| {
+                block.bytes().is_some_and(|bytes| ours.get(layout.block(number)) != Some(bytes))
+            }),
             // Another size is the usual mark of a twin, and a bad block the usual mark of rot.
-            _ => !is_as_long && good.iter().any(|(at, _)| at.start == 0),
+            _ => !is_as_long && blocks[0].bytes().is_some(),
         };
         Ok(differs.then_some(true))
     }
-}
-
-/// The blocks within the first `len` bytes of a shard that a read would accept.
-async fn good_blocks(
-    backend: &Backend,
-    checker: &Checker,
-    shard: usize,
-    len: usize,
-) -> Result<Vec<(Range<usize>, Bytes)>, Fault> {
-    let key = Key::Shard(checker.stripe, shard);
-    let read = async |range: Range<usize>| match backend.get_range(key, range).await {
-        Err(fault) if fault.is_damage() => Ok(None),
-        bytes => bytes.map(Some),
-    };
-    let blocks = Vec::from_iter(checker.layout.blocks(0..len).map(|(_, block)| block));
-    let Some(last) = blocks.last() else { return Ok(Vec::new()) };
-    let (all, mut good) = (read(0..last.end).await?, Vec::new());
-    for block in blocks {
-        let bytes = match &all {
-            Some(all) => Some(all.slice(block.clone())),
-            // One bad sector fails the read of them all.
-            None => read(block.clone()).await?,
-        };
-        let bytes = bytes.filter(|bytes| checker.verify(shard, block.start, bytes));
-        good.extend(bytes.map(|bytes| (block, bytes)));
-    }
-    Ok(good)
 }

@@ -10,10 +10,13 @@ use crate::rig::Rig;
 use crate::upgrade;
 use crate::world::{Disk, Presence, Sabotage, Unreadable};
 
-/// A closed, upgraded volume whose first disk has only its shards to show whose it is. At 2+2
-/// even a small shard has several blocks.
-fn upgraded_with_an_unproven_disk() -> Rig {
-    let file = upgrade::files().into_iter().find(|file| file.ends_with("07-2+2-base.zst"));
+/// At 2+2 even a small shard has several blocks.
+const SEVERAL_BLOCKS: &str = "07-2+2-base.zst";
+const ONE_BLOCK: &str = "09-2+1-base.zst";
+
+/// A closed, upgraded volume whose first disk has only its shards to show whose it is.
+fn upgraded_with_an_unproven_disk(name: &str) -> Rig {
+    let file = upgrade::files().into_iter().find(|file| file.ends_with(name));
     let mut rig = upgrade::load(&file.unwrap(), 0, Sabotage::None);
     let mount = rig.mount();
     mount.finish(mount.volume.scrub(true)).unwrap();
@@ -52,25 +55,29 @@ const PARTIAL_HARMS: [Harm; 8] = [
     Harm::BadSector,
 ];
 
+fn edit(disk: &mut Disk, key: Key, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = disk.objects[&key].to_vec();
+    change(&mut bytes);
+    disk.objects.insert(key, bytes.into());
+}
+
 /// Harms each format 1 shard on the first disk.
 fn inflict(rig: &Rig, harm: Harm) {
     println!("{harm:?}");
     let disk = &mut rig.world.lock().disks[0];
     for key in format_1_shards(disk) {
-        let mut bytes = disk.objects[&key].to_vec();
-        let last = bytes.len() - 1;
-        match harm {
+        let last = disk.objects[&key].len() - 1;
+        if let Harm::BadSector = harm {
+            disk.unreadable.insert(key, Unreadable::Sector(last as u64));
+        }
+        edit(disk, key, |bytes| match harm {
             Harm::None => {}
             Harm::Emptied => bytes.clear(),
             Harm::Cut(less) => bytes.truncate(bytes.len() - less),
             Harm::Grown(more) => bytes.resize(bytes.len() + more, 0),
             Harm::Rot => bytes[last] ^= 1,
-            Harm::BadSector => {
-                disk.unreadable.insert(key, Unreadable::Sector(last as u64));
-                bytes.push(0);
-            }
-        }
-        disk.objects.insert(key, bytes.into());
+            Harm::BadSector => bytes.push(0),
+        });
     }
 }
 
@@ -91,8 +98,10 @@ fn put_a_clones_shards(rig: &Rig) {
 #[test]
 fn a_disk_with_our_own_shards_is_let_in_and_mended_whatever_has_harmed_them() {
     for harm in PARTIAL_HARMS.into_iter().chain([Harm::Emptied]) {
-        for was_away in [false, true] {
-            let mut rig = upgraded_with_an_unproven_disk();
+        for (name, was_away) in
+            [ONE_BLOCK, SEVERAL_BLOCKS].into_iter().flat_map(|name| [(name, false), (name, true)])
+        {
+            let mut rig = upgraded_with_an_unproven_disk(name);
             inflict(&rig, harm);
             let mount = if was_away { mount_and_bring_back(&mut rig) } else { rig.mount() };
             assert_eq!(diverged(&mount.volume), [""; 0]);
@@ -103,15 +112,13 @@ fn a_disk_with_our_own_shards_is_let_in_and_mended_whatever_has_harmed_them() {
 
 #[test]
 fn a_disk_is_let_in_when_its_grown_and_rotten_shard_is_needed_to_read_a_file() {
-    let mut rig = upgraded_with_an_unproven_disk();
+    let mut rig = upgraded_with_an_unproven_disk(SEVERAL_BLOCKS);
     {
         let world = &mut *rig.world.lock();
         let mut harm = |disk: usize, change: fn(&mut Vec<u8>)| {
             let disk = &mut world.disks[disk];
             let key = *format_1_shards(disk).last().unwrap();
-            let mut bytes = disk.objects[&key].to_vec();
-            change(&mut bytes);
-            disk.objects.insert(key, bytes.into());
+            edit(disk, key, change);
         };
         harm(0, |bytes| bytes[0] ^= 1);
         harm(0, |bytes| bytes.push(0));
@@ -127,8 +134,9 @@ fn a_disk_is_let_in_when_its_grown_and_rotten_shard_is_needed_to_read_a_file() {
 /// Reads check only the blocks that they touch, so even a damaged twin would be served.
 #[test]
 fn a_clones_shards_are_known_while_a_block_of_them_is_left() {
-    for harm in PARTIAL_HARMS {
-        let mut rig = upgraded_with_an_unproven_disk();
+    let whole = [Harm::None, Harm::Grown(1), Harm::Grown(BLOCK_BYTES)].map(|it| (ONE_BLOCK, it));
+    for (name, harm) in PARTIAL_HARMS.map(|it| (SEVERAL_BLOCKS, it)).into_iter().chain(whole) {
+        let mut rig = upgraded_with_an_unproven_disk(name);
         put_a_clones_shards(&rig);
         inflict(&rig, harm);
         let mount = rig.open(Access::Write).unwrap();
@@ -141,7 +149,7 @@ fn a_clones_shards_are_known_while_a_block_of_them_is_left() {
 
 #[test]
 fn a_disk_that_cannot_be_checked_says_why_and_is_let_in_once_it_can() {
-    let mut rig = upgraded_with_an_unproven_disk();
+    let mut rig = upgraded_with_an_unproven_disk(SEVERAL_BLOCKS);
     {
         let disk = &mut rig.world.lock().disks[0];
         let refused = |key| (key, Unreadable::RefusedForGood);
