@@ -20,7 +20,7 @@ pub struct Mounted {
     pub source: PathBuf,
     pub(crate) kind: OsString,
     /// `major:minor`, which all the mounts of one filesystem share.
-    pub(crate) device: String,
+    pub device: String,
 }
 
 impl Mounted {
@@ -56,6 +56,11 @@ impl MountTable {
     /// The mendfs mounts, oldest first.
     pub fn volumes(&self) -> impl Iterator<Item = &Mounted> {
         self.0.iter().filter(|mounted| mounted.is_mendfs())
+    }
+
+    /// The uppermost mount at exactly this path.
+    pub fn at(&self, point: &Path) -> Option<&Mounted> {
+        self.0.iter().rfind(|mounted| mounted.point == point)
     }
 
     /// The mount that an absolute path without links lies in.
@@ -128,6 +133,17 @@ mod tests {
         assert_eq!(source("/mnt/my files/a"), "/etc/a\\b.toml");
         assert_eq!(source("/mnt/my files2"), "/dev/sda1");
         assert_eq!(source("/srv/covered/a"), "tmpfs");
+    }
+
+    #[test]
+    fn only_the_uppermost_mount_at_a_path_is_found() {
+        let table = MountTable::parse(
+            b"41 1 0:51 / /mnt/covered rw - fuse.mendfs under rw\n\
+              42 41 0:52 / /mnt/covered rw - tmpfs tmpfs rw\n",
+        );
+        assert_eq!(table.at(Path::new("/mnt/covered")).unwrap().device, "0:52");
+        assert_eq!(table.at(Path::new("/mnt")), None);
+        assert_eq!(table.at(Path::new("/mnt/covered/a")), None);
     }
 
     #[test]

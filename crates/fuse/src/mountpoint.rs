@@ -1,13 +1,12 @@
 //! Mount points, as any process sees them: what is mounted where, and how to let go of it.
 
 use std::env;
-use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use mendfs_config::{MountTable, Mounted};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -67,7 +66,7 @@ pub fn unmount(dir: &Path, lazy: bool) -> Result<(), Error> {
 
 /// The source of the mendfs mount at `dir`, whether its process lives or not.
 pub fn mount_source(dir: &Path) -> Option<String> {
-    Some(find(&resolve(dir).ok()?)?.source)
+    Some(find(&resolve(dir).ok()?)?.source.to_string_lossy().into_owned())
 }
 
 fn unmount_as_user(dir: PathBuf, lazy: bool) -> Result<(), Error> {
@@ -105,65 +104,14 @@ fn resolve(dir: &Path) -> io::Result<PathBuf> {
     })
 }
 
-#[derive(Debug, PartialEq)]
-pub(crate) struct Mounted {
-    /// `major:minor`
-    pub device: String,
-    pub source: String,
-}
-
 /// The uppermost mount at `dir`, if it is one of ours.
 pub(crate) fn find(dir: &Path) -> Option<Mounted> {
-    find_in(&fs::read("/proc/self/mountinfo").ok()?, dir)
-}
-
-fn find_in(table: &[u8], dir: &Path) -> Option<Mounted> {
-    let mut lines =
-        table.rsplit(|&byte| byte == b'\n').map(|line| line.split(|&byte| byte == b' ').collect());
-    let is_dir = |field: &&[u8]| OsString::from_vec(unescape(field)) == dir.as_os_str();
-    let fields: Vec<&[u8]> = lines.find(|fields: &Vec<_>| fields.get(4).is_some_and(is_dir))?;
-    let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
-    match fields.get(fields.iter().position(|field| field == b"-")? + 1..)? {
-        [b"fuse.mendfs", source, ..] => {
-            Some(Mounted { device: text(fields.get(2)?), source: text(source) })
-        }
-        _ => None,
-    }
-}
-
-/// The table writes white space and backslashes as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a & 7) << 6 | (b & 7) << 3 | c & 7, rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return bytes,
-        };
-        bytes.push(byte);
-        field = rest;
-    }
+    MountTable::read().at(dir).filter(|mounted| mounted.is_mendfs()).cloned()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    const TABLE: &[u8] = b"\
-40 1 0:50 / /mnt/my\\040files rw shared:3 - fuse.mendfs /etc/a\\134b.toml rw,user_id=0
-41 1 0:51 / /mnt/covered rw - fuse.mendfs under rw
-42 41 0:52 / /mnt/covered rw - tmpfs tmpfs rw
-";
-
-    #[test]
-    fn only_an_uppermost_mendfs_mount_is_found() {
-        let found = find_in(TABLE, Path::new("/mnt/my files"));
-        assert_eq!(found, Some(Mounted { device: "0:50".into(), source: "/etc/a\\b.toml".into() }));
-        assert_eq!(find_in(TABLE, Path::new("/mnt/covered")), None);
-        assert_eq!(find_in(TABLE, Path::new("/mnt")), None);
-    }
 
     #[test]
     fn a_bad_mount_point_is_named() {
