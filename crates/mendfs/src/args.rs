@@ -84,6 +84,9 @@ pub enum Verb {
     Gc {
         #[command(flatten)]
         within: Within,
+        /// Also delete shards whose writer is not in the volume's history; never use this while a restore is incomplete
+        #[arg(long)]
+        delete_unknown: bool,
         #[command(flatten)]
         format: Format,
         #[command(flatten)]

@@ -304,6 +304,9 @@ pub struct GcReport {
     pub deleted_objects: u64,
     /// Of the deleted objects, on the backends.
     pub freed_bytes: u64,
+    /// Of shards that were kept because their writer is not in this volume's history.
+    #[serde(default)]
+    pub unknown_bytes: u64,
 }
 
 /// One snapshot of a volume.

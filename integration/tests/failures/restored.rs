@@ -116,3 +116,28 @@ fn a_copy_of_a_live_state_directory_is_another_host() {
     other.try_mount(&[]).unwrap_err().exits(1).says("--force");
     data::write_file(&volume.path("undisturbed"), 8, MIB);
 }
+
+#[test]
+fn gc_keeps_the_shards_that_a_restored_journal_does_not_know_until_it_is_told_otherwise() {
+    let mut volume = filled();
+    let backup = backup(&volume);
+    volume.mount();
+    data::write_file(&volume.path("later"), 9, MIB);
+    volume.umount();
+    let shards = |volume: &TestVolume| -> u64 {
+        volume.backends.iter().map(|it| data::bytes_under(&it.folder().join("shards"))).sum()
+    };
+    let later_bytes = shards(&volume) - shards(&backup);
+    for (from, to) in std::iter::zip(&backup.backends, &volume.backends) {
+        copy(&from.folder().join("journal"), &to.folder().join("journal"));
+    }
+
+    volume.run(&["gc"]).success().says("--delete-unknown");
+    assert_eq!(volume.json(&["gc"])["unknown_bytes"], later_bytes);
+    volume.mount();
+    let report = volume.json(&["gc", "--delete-unknown"]);
+    assert!(report["freed_bytes"].as_u64().unwrap() >= later_bytes, "{report}");
+    assert_eq!(volume.json(&["gc"])["unknown_bytes"], 0);
+    assert_filled(&volume);
+    assert_clean(&volume);
+}

@@ -93,6 +93,7 @@ impl Host {
             Request::Fsck => reply(volume.fsck().await?),
             Request::Scrub { deep } => reply(volume.scrub(deep).await?),
             Request::Gc => reply(volume.gc().await?),
+            Request::GcUnknown => reply(volume.gc_unknown().await?),
             Request::Snapshot(request) => match request {
                 SnapshotRequest::Create { name } => {
                     reply(volume.create_snapshot(name.as_deref()).await?)
@@ -138,7 +139,7 @@ impl Host {
             Request::Status { .. } => return Activity::Working("asking the backends".into()),
             Request::Inspect { .. } => return Activity::Working("looking".into()),
             Request::Fsck => return Activity::Working("reading every shard".into()),
-            Request::Gc => return Activity::Working("collecting".into()),
+            Request::Gc | Request::GcUnknown => return Activity::Working("collecting".into()),
             Request::Snapshot(_) => return Activity::Working("working on snapshots".into()),
             Request::Cancel => return Activity::Working("cancelling".into()),
             Request::PlanReshape(_) => return Activity::Working("weighing the stripes".into()),

@@ -40,6 +40,7 @@ pub enum Request {
     Fsck,
     Scrub { deep: bool },
     Gc,
+    GcUnknown,
     Snapshot(SnapshotRequest),
     Replace(Box<NewBackend>),
     Add(Box<NewBackend>),

@@ -78,7 +78,7 @@ fn verdict(health: Health, lost_files: &[String], invocation: &Invocation) -> St
     format!("{state}; see `{}`.", invocation.command(&["status"]))
 }
 
-pub fn gc(report: &GcReport) -> Vec<String> {
+pub fn gc(report: &GcReport, invocation: &Invocation) -> Vec<String> {
     let mut lines = vec![format!(
         "Freed {}: deleted {} and {}, rewrote {}.",
         bytes(report.freed_bytes),
@@ -88,6 +88,15 @@ pub fn gc(report: &GcReport) -> Vec<String> {
     )];
     if report.ordered_bytes > 0 {
         lines.push(format!("Put {} of scattered files in order.", bytes(report.ordered_bytes)));
+    }
+    if report.unknown_bytes > 0 {
+        let (kept, delete) =
+            (bytes(report.unknown_bytes), invocation.command(&["gc", "--delete-unknown"]));
+        lines.extend([
+            format!("Kept {kept} of shards whose writer is not in this volume's history."),
+            "If you have restored a backup, check that all of it was copied.".into(),
+            format!("If no files are missing, delete these shards with `{delete}`."),
+        ]);
     }
     lines
 }

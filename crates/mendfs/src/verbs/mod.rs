@@ -49,15 +49,12 @@ pub async fn run(cli: Cli) -> Result<Exit> {
         }
         Verb::Inspect { path, format } => inspect(given, &path, &format).await?,
         Verb::Fsck { within, format } => return fsck(&load_for(&within)?, &format).await,
-        Verb::Gc { within, format, claim } => {
-            let freed: GcReport = ask(&load_for(&within)?, Request::Gc, claim.force).await?;
-            show(&format, &freed, report::gc(&freed))?;
-            if freed.deferred_stripes > 0 {
-                terminal::warn(format!(
-                    "{} could not be rewritten with full redundancy, for want of a backend or of room",
-                    report::words::count(freed.deferred_stripes, "stripe")
-                ));
-            }
+        Verb::Gc { within, delete_unknown: false, format, claim } => {
+            gc(&load_for(&within)?, Request::Gc, &format, claim.force).await?;
+        }
+        Verb::Gc { within, delete_unknown: true, format, claim } => {
+            let config = read(&locate::certain_config(given, within.path.as_deref())?)?;
+            gc(&config, Request::GcUnknown, &format, claim.force).await?;
         }
         Verb::Snapshot(verb) => snapshot::run(given, verb).await?,
         Verb::Replace { within, backend, format, claim } => {
@@ -128,6 +125,18 @@ async fn fsck(config: &Config, format: &Format) -> Result<Exit> {
     let found: FsckReport = ask(config, Request::Fsck, false).await?;
     show(format, &found, report::fsck(&found, &Invocation::of(config)))?;
     Ok(found.health.into())
+}
+
+async fn gc(config: &Config, request: Request, format: &Format, force: bool) -> Result<()> {
+    let freed: GcReport = ask(config, request, force).await?;
+    show(format, &freed, report::gc(&freed, &Invocation::of(config)))?;
+    if freed.deferred_stripes > 0 {
+        terminal::warn(format!(
+            "{} could not be rewritten with full redundancy, for want of a backend or of room",
+            report::words::count(freed.deferred_stripes, "stripe")
+        ));
+    }
+    Ok(())
 }
 
 async fn inspect(given: Option<&Path>, path: &Path, format: &Format) -> Result<()> {

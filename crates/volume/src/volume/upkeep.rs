@@ -53,7 +53,13 @@ impl Volume {
 
     /// Reclaims space now.
     pub fn gc(&self) -> BoxFuture<'_, Result<GcReport>> {
-        Box::pin(self.0.collector.gc())
+        Box::pin(self.0.collector.gc(false))
+    }
+
+    /// The same, but it also deletes the shards that [`GcReport::unknown_bytes`] counts. It fails
+    /// unless every member is online and none has a record of another history.
+    pub fn gc_unknown(&self) -> BoxFuture<'_, Result<GcReport>> {
+        Box::pin(self.0.collector.gc(true))
     }
 
     /// Puts an empty backend in the place of the one with its name. [`Volume::rebuild`] fills it.

@@ -11,6 +11,7 @@ mod keys;
 mod ledger;
 mod model;
 mod ops;
+mod passed_over;
 mod process;
 mod reshape;
 mod reshape_room;

@@ -1,20 +1,17 @@
 //! Restores that take too long a chain of events for a seed to be likely to find them.
 
-use std::collections::BTreeSet;
-
 use bytes::Bytes;
 use mendfs_stripe::format::Key;
-use mendfs_volume::{Access, Error, FileKind, Ino, Volume};
+use mendfs_volume::{Access, Error, Ino, Volume};
 
-use crate::cases::{rig, store, write};
+use crate::cases::{rig, store};
 use crate::copies::{Image, close, disks, restore};
-use crate::ops::Op;
 use crate::process::Process;
 use crate::rig::{Mount, Rig};
 use crate::world::{Disk, Presence, Sabotage};
 
 /// A closed 2+1 volume with one file, and its backup.
-fn backed_up() -> (Rig, Image) {
+pub fn backed_up() -> (Rig, Image) {
     let mut rig = rig(2, 1);
     let mount = rig.mount();
     store(&mut rig, &mount, "old", 300_000);
@@ -23,7 +20,7 @@ fn backed_up() -> (Rig, Image) {
     (rig, backup)
 }
 
-fn image(rig: &Rig) -> Image {
+pub fn image(rig: &Rig) -> Image {
     Image { disks: disks(rig), ledger: rig.ledger.lock().clone() }
 }
 
@@ -149,100 +146,4 @@ fn a_disk_that_comes_back_with_an_emptied_record_is_let_in_and_mended() {
     }
     let mount = mount_and_bring_back(&mut rig);
     rig.assert_mendable(&mount);
-}
-
-#[test]
-fn the_shards_of_a_writer_whose_only_record_lost_its_quorum_are_collected() {
-    // The disks that still have the record, and those that the crash let a shard reach.
-    let cases = [((4, 2), 3, 6), ((4, 2), 0, 6), ((4, 2), 3, 3), ((2, 1), 1, 2), ((2, 2), 2, 2)];
-    for ((data, parity), with_record, with_shards) in cases {
-        let mut rig = rig(data, parity);
-        let mount = rig.mount();
-        store(&mut rig, &mount, "kept", 1000);
-        close(&rig, mount);
-        let mount = rig.mount();
-        let before = rig.world.lock().keys();
-        let ino = rig.apply(&mount, &Op::Create((Ino::ROOT, "unsynced".into()), FileKind::File));
-        write(&mut rig, &mount, ino.unwrap().unwrap(), 600_000);
-        mount.pass(100).unwrap();
-        drop(mount);
-        let new = &rig.world.lock().keys() - &before;
-        assert!(!new.is_empty() && new.iter().all(|key| matches!(key, Key::Shard(..))), "{new:?}");
-        let first = before.into_iter().rfind(|key| matches!(key, Key::Record(_))).unwrap();
-        for (at, disk) in rig.world.lock().disks.iter_mut().enumerate() {
-            disk.objects.retain(|key, _| *key != first || at < with_record);
-            disk.objects.retain(|key, _| !new.contains(key) || at < with_shards);
-        }
-        let mount = rig.mount();
-        // A collection while a disk is away must not strand that disk's share.
-        rig.world.lock().set_presence(0, Presence::Down);
-        mount.finish(mount.volume.probe());
-        mount.finish(mount.volume.gc()).unwrap();
-        rig.world.lock().calm();
-        mount.finish(mount.volume.probe());
-        rig.assert_mendable(&mount);
-    }
-}
-
-/// As when a volume is mounted before its backup has been copied back in full.
-#[test]
-fn shards_outlast_the_absence_of_the_records_that_commit_them() {
-    let (mut rig, backup) = backed_up();
-    let mount = rig.mount();
-    store(&mut rig, &mount, "new", 300_000);
-    close(&rig, mount);
-    let whole = image(&rig);
-    let shards = |rig: &Rig| {
-        BTreeSet::from_iter(
-            rig.world.lock().keys().into_iter().filter(|key| matches!(key, Key::Shard(..))),
-        )
-    };
-    let before = shards(&rig);
-    for (disk, old) in std::iter::zip(&mut rig.world.lock().disks, &backup.disks) {
-        disk.objects.retain(|key, _| !matches!(key, Key::Record(_)) || old.contains_key(key));
-    }
-    *rig.ledger.lock() = backup.ledger.clone();
-    rig.options.background = true;
-    let mount = rig.mount();
-    mount.pass(120_000).unwrap();
-    assert_eq!(shards(&rig), before);
-
-    for (disk, objects) in std::iter::zip(&mut rig.world.lock().disks, whole.disks) {
-        disk.objects.extend(objects.into_iter().filter(|(key, _)| matches!(key, Key::Record(_))));
-    }
-    let refusal = mount.finish(mount.volume.gc()).unwrap_err();
-    assert!(refusal.to_string().contains("another history"), "{refusal}");
-    assert_eq!(shards(&rig), before);
-}
-
-/// Its disk looks just like that of a writer which crashed before its first commit.
-#[test]
-fn a_clones_shards_are_kept_on_a_disk_that_missed_their_commit() {
-    let (mut rig, backup) = backed_up();
-    let clone = rig.mount();
-    store(&mut rig, &clone, "theirs", 300_000);
-    drop(clone);
-    let mut theirs = image(&rig);
-    let disk = &mut theirs.disks[0];
-    let last = disk.keys().rfind(|key| matches!(key, Key::Record(_)));
-    let Some(&Key::Record(last)) = last else { panic!("no record") };
-    let is_clones = |key: &Key| matches!(key, Key::Record(at) if at.epoch == last.epoch);
-    let first = disk.keys().copied().find(is_clones).unwrap();
-    disk.retain(|key, _| *key == first || !is_clones(key));
-
-    restore(&rig, &backup, &[0, 1, 2]);
-    *rig.ledger.lock() = backup.ledger.clone();
-    rig.change_host();
-    for _ in 0..2 {
-        let mount = rig.mount();
-        close(&rig, mount);
-    }
-    restore(&rig, &theirs, &[0]);
-    let is_shard = |key: &&Key| matches!(key, Key::Shard(id, _) if id.epoch == last.epoch);
-    let shards = |rig: &Rig| disks(rig)[0].keys().filter(is_shard).count();
-    let before = shards(&rig);
-    let mount = rig.mount();
-    mount.finish(mount.volume.gc()).unwrap();
-    assert!(before > 0);
-    assert_eq!(shards(&rig), before);
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use mendfs_stripe::format::Key;
 use mendfs_volume::{
-    Access, Error, Geometry, Health, Ino, Location, Options, Result, Secret, Volume,
+    Access, Error, GcReport, Geometry, Health, Ino, Location, Options, Result, Secret, Volume,
 };
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -289,12 +289,21 @@ impl Rig {
 
     /// With every backend well: a scrub must mend all damage, and a collection leave no garbage.
     pub fn assert_mendable(&self, mount: &Mount) {
+        self.assert_mendable_by(mount, async |volume| volume.gc().await);
+    }
+
+    /// The same, with the owner's own way to collect.
+    pub fn assert_mendable_by(
+        &self,
+        mount: &Mount,
+        gc: impl AsyncFnOnce(&Volume) -> mendfs_volume::Result<GcReport>,
+    ) {
         let volume = &mount.volume;
         let report = mount.finish(async {
             volume.sync().await?;
             self.acknowledge_all();
             volume.scrub(true).await?;
-            volume.gc().await?;
+            gc(volume).await?;
             volume.fsck().await
         });
         let report = report.expect("upkeep failed on backends that are well");

@@ -307,7 +307,14 @@ impl Storm {
             writer = self.recover();
         }
         self.finish_change(&writer);
-        self.rig.assert_mendable(&writer);
+        // A crashed writer's only record may have lost its quorum. The owner does as `gc` advises.
+        self.rig.assert_mendable_by(&writer, async |volume| match volume.gc().await? {
+            report if report.unknown_bytes == 0 => Ok(report),
+            _ => {
+                self.rig.count("deletions of unknown shards");
+                volume.gc_unknown().await
+            }
+        });
         if one_in(&mut self.rig.rng, 3) {
             snapshot_restore::at_random(&mut self.rig, &writer);
         }

@@ -3,17 +3,16 @@
 //! - Everything is scanned first, and an error in a scan ends the pass with nothing deleted.
 //! - An object goes only once the commit that freed it is durable, this writer has been seen to
 //!   hold the volume since, and no read holds it.
-//! - Objects of a later epoch are never touched, nor any that another history may have committed,
-//!   and nothing at all is while a backend has diverged.
+//! - Objects of a later epoch are never touched, and nothing at all is while a backend has diverged.
+//! - Shards that another history may have committed go only at the owner's express word.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
 use mendfs_meta::rows::{Ino, StripeRow};
 use mendfs_stripe::format::{Area, Key};
-use mendfs_stripe::{Backend, BackendId, Epoch, Fault, Object, Slot, StripeId};
+use mendfs_stripe::{Backend, Fault, Slot, StripeId};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Collector, Effort};
@@ -24,47 +23,55 @@ const READERS_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Objects to delete from one backend, with their sizes.
 type Doomed = (Arc<Backend>, Vec<(Key, u64)>);
-/// The shards on one backend that no row names.
-type Found = (Arc<Backend>, Vec<(Stray, Object)>);
 
+/// Whose a shard is that no row names.
 enum Stray {
     Ours,
-    /// Of a writer that crashed and whose only record then lost its quorum, or else of a clone.
-    PassedOver(Epoch),
+    /// Of an earlier writer that is not in the lineage. It may have crashed before its first commit,
+    /// or be a clone, or have records that are yet to be restored. The backends look the same.
+    Unknown,
 }
 
 impl Collector {
     /// Shards that crashes, failed puts and absent backends have left behind.
-    pub(super) async fn find_strays(&self, effort: Effort) -> Result<Vec<Doomed>> {
+    pub(super) async fn find_strays(
+        &self,
+        effort: Effort,
+        report: &mut GcReport,
+    ) -> Result<Vec<Doomed>> {
         // To an index that had somehow come up empty, every shard would be one.
         self.log.look(|now| now.inode(Ino::ROOT))?;
         let list = |(slot, backend): (Slot, Arc<Backend>)| async move {
-            let (mut strays, mut failure) = (Vec::new(), None);
+            let (mut strays, mut kept_bytes, mut failure) = (Vec::new(), 0, None);
             let listed = backend.visit(Area::Shards, None, |object| {
                 match self.log.look(|now| self.stray(now, slot, object.key)) {
-                    Ok(stray) => strays.extend(stray.map(|stray| (stray, object))),
+                    Ok(Some(Stray::Unknown)) if !effort.deletes_unknown => {
+                        kept_bytes = object.bytes.saturating_add(kept_bytes);
+                    }
+                    Ok(stray) => strays.extend(stray.map(|_| (object.key, object.bytes))),
                     Err(error) => failure = Some(error),
                 }
             });
             listed.await.map_err(|fault| unreachable(&backend, &fault))?;
-            failure.map_or(Ok((backend, strays)), Err)
+            failure.map_or(Ok(((backend, strays), kept_bytes)), Err)
         };
         let found = try_join_all(self.pool.online_slots().into_iter().map(list)).await?;
-        // Records that are missing from every member may yet be found, which only the owner knows.
-        let barren = if effort.asked { self.barren_epochs(&found).await? } else { BTreeSet::new() };
-        let doom = |(stray, object): (Stray, Object)| match stray {
-            Stray::PassedOver(epoch) if !barren.contains(&epoch) => None,
-            _ => Some((object.key, object.bytes)),
-        };
-        let doomed =
-            |(backend, strays): Found| (backend, strays.into_iter().filter_map(doom).collect());
-        Ok(found.into_iter().map(doomed).collect())
+        report.unknown_bytes = found.iter().map(|(_, kept)| *kept).fold(0, u64::saturating_add);
+        if effort.deletes_unknown {
+            // Any member may have the records that commit them. The usual look at a journal starts
+            // from the tip, and misses older ones that were copied in. This one judges it whole.
+            let (judged, members) = (self.find_obsolete().await?.len(), self.pool.members().len());
+            if judged < members {
+                return Err(self.pool.too_few(judged, members).into());
+            }
+        }
+        Ok(found.into_iter().map(|(doomed, _)| doomed).collect())
     }
 
     fn stray(&self, now: &Moment<'_>, slot: Slot, key: Key) -> Result<Option<Stray>> {
         let Key::Shard(id, shard) = key else { return Ok(None) };
         if now.may_yet_land(id)? {
-            return Ok(now.is_passed_over(id)?.then_some(Stray::PassedOver(id.epoch)));
+            return Ok(now.is_passed_over(id)?.then_some(Stray::Unknown));
         }
         // A spare copy of a shard is of use while its stripe is damaged or partly out of reach.
         let misplaced = |stripe: mendfs_stripe::Stripe| {
@@ -72,30 +79,6 @@ impl Collector {
                 && (self.health.damaged(id) | self.health.away(&stripe.slots)).is_empty()
         };
         Ok(now.stripe(id)?.is_none_or(misplaced).then_some(Stray::Ours))
-    }
-
-    /// The passed-over epochs that committed nothing. They have shards on so many members that any
-    /// commit would have reached one, and that one would have diverged.
-    async fn barren_epochs(&self, found: &[Found]) -> Result<BTreeSet<Epoch>> {
-        let members = self.pool.members();
-        let mut holders = BTreeMap::<Epoch, BTreeSet<BackendId>>::new();
-        for member in &members {
-            // Deleting destroys the proof, so it waits until every member can take part.
-            let listing = found.iter().find(|(backend, _)| backend.id() == member.id);
-            let Some((_, strays)) = listing else { return Ok(BTreeSet::new()) };
-            for (stray, _) in strays {
-                if let Stray::PassedOver(epoch) = stray {
-                    holders.entry(*epoch).or_default().insert(member.id);
-                }
-            }
-        }
-        holders.retain(|_, them| them.len() + self.pool.least_journal_quorum() > members.len());
-        // The usual look at a journal starts from the tip, and misses older records that were copied
-        // in since the mount. This one judges each journal whole.
-        if !holders.is_empty() && self.find_obsolete().await?.len() < members.len() {
-            holders.clear();
-        }
-        Ok(holders.into_keys().collect())
     }
 
     /// Removes the records of dead stripes, commits, and only then deletes shards.

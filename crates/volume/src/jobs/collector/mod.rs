@@ -47,10 +47,13 @@ struct Effort {
     tiny_stripes: usize,
     /// Someone is waiting: look at everything, and ignore the rate limit.
     asked: bool,
+    /// The owner gives up the shards of writers that are not in the lineage.
+    deletes_unknown: bool,
 }
 
-const BACKGROUND: Effort = Effort { live_percent: 50, tiny_stripes: 16, asked: false };
-const ASKED: Effort = Effort { live_percent: 85, tiny_stripes: 2, asked: true };
+const BACKGROUND: Effort =
+    Effort { live_percent: 50, tiny_stripes: 16, asked: false, deletes_unknown: false };
+const ASKED: Effort = Effort { live_percent: 85, tiny_stripes: 2, asked: true, ..BACKGROUND };
 
 /// What one pass leaves for the next.
 #[derive(Default)]
@@ -129,8 +132,8 @@ impl Collector {
     }
 
     /// Reclaims space now.
-    pub(crate) async fn gc(&self) -> Result<GcReport> {
-        self.collect(ASKED).await
+    pub(crate) async fn gc(&self, deletes_unknown: bool) -> Result<GcReport> {
+        self.collect(Effort { deletes_unknown, ..ASKED }).await
     }
 
     /// One pass, and one batch of a reshape. Returns whether that has more to do at once.
@@ -235,7 +238,7 @@ impl Collector {
             ids.extend(self.log.stripe_ids().await?);
         }
         let (dead, mut sparse) = self.weigh(&ids, memory, effort).await?;
-        let strays = if sweep { self.find_strays(effort).await? } else { Vec::new() };
+        let strays = if sweep { self.find_strays(effort, &mut report).await? } else { Vec::new() };
         self.delete(&dead, strays, effort, &mut report).await?;
 
         report.ordered_bytes = self.put_in_order(&ids, &mut memory.scattered, effort).await?;
