@@ -114,6 +114,13 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_mount_of_another_kind_is_not_ours() {
+        let proc = Path::new("/proc");
+        assert!(MountTable::read().at(proc).is_some());
+        assert_eq!(find(proc), None);
+    }
+
+    #[test]
     fn a_bad_mount_point_is_named() {
         let here = Path::new(env!("CARGO_MANIFEST_DIR"));
         assert!(matches!(prepare(&here.join("absent")), Err(Error::NoMountPoint(_))));

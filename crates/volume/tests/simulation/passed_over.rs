@@ -58,7 +58,14 @@ fn the_shards_of_an_ordinary_crash_go_unasked() {
 
 #[test]
 fn the_shards_of_a_writer_whose_only_record_lost_its_quorum_are_reported_and_can_be_deleted() {
-    let cases = [((4, 2), 3, 6), ((4, 2), 0, 6), ((4, 2), 3, 1), ((2, 1), 1, 2), ((2, 2), 2, 2)];
+    let cases = [
+        ((4, 2), 3, 6),
+        ((4, 2), 0, 6),
+        ((4, 2), 3, 3),
+        ((4, 2), 3, 1),
+        ((2, 1), 1, 2),
+        ((2, 2), 2, 2),
+    ];
     for ((data, parity), with_record, with_shards) in cases {
         let (mut rig, first) = crashed(rig(data, parity), with_record, with_shards);
         let bytes = |rig: &Rig| {
@@ -96,7 +103,8 @@ fn shards_outlast_the_absence_of_the_records_that_commit_them() {
         let mount = rig.mount();
         store(&mut rig, &mount, "new", 300_000);
         close(&rig, mount);
-        let (whole, new) = (image(&rig), &shards(&rig) - &old);
+        let (whole, before) = (image(&rig), shards(&rig));
+        let new = &before - &old;
         assert!(!new.is_empty());
         let is_late =
             |key: &Key| matches!(key, Key::Record(_)) && !backup.disks[0].contains_key(key);
@@ -110,15 +118,17 @@ fn shards_outlast_the_absence_of_the_records_that_commit_them() {
         }
         *rig.ledger.lock() = backup.ledger.clone();
         let mount = mount_for_a_while(&mut rig);
+        assert_eq!(shards(&rig), before);
         assert!(mount.finish(mount.volume.gc()).unwrap().unknown_bytes > 0);
-        assert!(new.is_subset(&shards(&rig)));
+        let kept = shards(&rig);
+        assert!(new.is_subset(&kept));
 
         for disk in &mut rig.world.lock().disks {
             disk.objects.extend(late.clone());
         }
         let refusal = mount.finish(mount.volume.gc_unknown()).unwrap_err();
         assert!(refusal.to_string().contains("another history"), "{refusal}");
-        assert!(new.is_subset(&shards(&rig)));
+        assert_eq!(shards(&rig), kept);
     }
 }
 
