@@ -48,6 +48,9 @@ pub struct Failure {
     /// The volume is encrypted, and no key that opens it was given.
     #[serde(default)]
     pub locked: bool,
+    /// It would work if the volume were opened with `--force`.
+    #[serde(default)]
+    pub needs_takeover: bool,
 }
 
 impl Failure {
@@ -58,6 +61,7 @@ impl Failure {
             no_volume: false,
             lacks_backends: false,
             locked: false,
+            needs_takeover: false,
         }
     }
 
@@ -83,10 +87,10 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = explain(&error);
         match error {
-            Error::Blocked(
-                Obstacle::OtherWriter | Obstacle::Minority | Obstacle::WriteLogMissing,
-                _,
-            ) => Self::new(message),
+            Error::Blocked(Obstacle::OtherWriter | Obstacle::WriteLogMissing, _) => {
+                Self { needs_takeover: true, ..Self::new(message) }
+            }
+            Error::Blocked(Obstacle::Minority, _) => Self::new(message),
             Error::Refused(_) | Error::Blocked(..) | Error::WrongKey => Self::usage(message),
             Error::NoVolume(_) => {
                 Self { no_volume: true, lacks_backends: true, ..Self::new(message) }

@@ -27,6 +27,26 @@ fn a_second_host_is_refused_until_the_first_has_left() {
 }
 
 #[test]
+fn a_mount_that_lacks_its_quorum_says_how_to_take_over_from_a_dead_host() {
+    let mut old = TestVolume::folders(4, 2);
+    old.mount();
+    fill(&old);
+    old.kill();
+    old.backends[..2].iter().for_each(|backend| backend.wipe(""));
+
+    let mut new = old.other_host();
+    new.mount();
+    let replace = ["replace", "b0", &old.backends[0].url(), "--force"];
+    new.run(&["status"]).exits(3).says("unmount");
+    new.run(&replace).exits(1).says("First unmount");
+    new.umount();
+    new.run(&replace).success();
+    new.mount();
+    assert_filled(&new);
+    data::write_file(&new.path("written here"), 3, MIB);
+}
+
+#[test]
 fn of_two_hosts_that_mount_at_once_at_most_one_writes() {
     let mut volume = TestVolume::folders(4, 2);
     let mut acknowledged = Vec::new();

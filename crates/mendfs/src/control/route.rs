@@ -30,7 +30,9 @@ pub async fn ask<T: DeserializeOwned>(config: &Config, request: Request, force: 
     let address = SocketAddress::writer(&config.options.state_dir);
     let answer = if request.writes() {
         match connect_or_bind(&address).await? {
-            Endpoint::Connected(mut daemon) => daemon.ask(&request).await,
+            Endpoint::Connected(mut daemon) => {
+                daemon.ask(&request).await.map_err(|failure| advise_unmount(failure, &daemon))
+            }
             Endpoint::Bound(listener) => {
                 match write_directly(config, listener, request.clone(), force).await {
                     Err(failure) if failure.locked && request.key_need() != KeyNeed::Required => {
@@ -48,6 +50,21 @@ pub async fn ask<T: DeserializeOwned>(config: &Config, request: Request, force: 
         }
     };
     serde_json::from_value(answer?).map_err(version_mismatch)
+}
+
+/// `--force` applies when a volume is opened, so it cannot help while a daemon has it open.
+fn advise_unmount(mut failure: Failure, daemon: &Connection) -> Failure {
+    if failure.needs_takeover {
+        failure.message += &match daemon.mount_point() {
+            Some(dir) => {
+                format!("\nFirst unmount {}, which was mounted without it.", dir.display())
+            }
+            None => {
+                format!("\nFirst stop process {}, which was started without it.", daemon.hello.pid)
+            }
+        };
+    }
+    failure
 }
 
 /// `None` unless a daemon is serving, and knows the request. It never opens the volume.

@@ -23,7 +23,7 @@ pub fn mount_at(dir: &Path) -> Option<Mounted> {
 
 /// The daemon that has mounted `dir`, or the writer if `dir` is another mount of its volume.
 pub async fn find(config: &Path, dir: &Path) -> Result<Option<Connection>> {
-    let config = Config::load(config).map_err(|error| permissions::explain(config, error))?;
+    let config = load(config)?;
     let state_dir = &config.options.state_dir;
     match connect(&config, SocketAddress::follower(state_dir, dir), dir).await? {
         None => connect(&config, SocketAddress::writer(state_dir), dir).await,
@@ -33,9 +33,12 @@ pub async fn find(config: &Path, dir: &Path) -> Result<Option<Connection>> {
 
 /// The same, unless it is a follower.
 pub async fn find_writer(mounted: &Mounted) -> Result<Option<Connection>> {
-    let path = &mounted.source;
-    let config = Config::load(path).map_err(|error| permissions::explain(path, error))?;
+    let config = load(&mounted.source)?;
     connect(&config, SocketAddress::writer(&config.options.state_dir), &mounted.point).await
+}
+
+fn load(path: &Path) -> Result<Config> {
+    Config::load(path).map_err(|error| permissions::explain(path, error))
 }
 
 async fn connect(

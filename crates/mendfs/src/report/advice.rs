@@ -123,9 +123,13 @@ pub fn steps(status: &Status, mount_point: Option<&str>, invocation: &Invocation
     steps.extend(disk_advice::disk_steps(status, invocation));
     steps.extend(jobs::failure_steps(status, invocation));
     if let (Some(host), Some(first)) = (&status.held_by, steps.first_mut()) {
+        let here = match mount_point {
+            Some(_) => "unmount this mount, run them here",
+            None => "run them here",
+        };
         first.why = format!(
             "A writer on host {host:?} has the volume, so run these commands there. Only if that \
-             writer is gone, run them here, and add --force to the first that changes the volume. {}",
+             writer is gone, {here}, and add --force to the first that changes the volume. {}",
             first.why
         );
     }

@@ -58,6 +58,9 @@ fn force_is_explained_and_never_ready_to_paste() {
     let why = &advice(&status)[0].why;
     assert!(why.contains("\"nas\"") && why.contains("--force"), "{why}");
     assert_eq!(commands(&status), ["mendfs scrub"]);
+    assert!(!why.contains("unmount"), "{why}");
+    let mounted = steps(&status, Some("/pool"), &Invocation("mendfs".into()));
+    assert!(mounted[0].why.contains("unmount this mount"), "{}", mounted[0].why);
 }
 
 #[test]
