@@ -101,6 +101,29 @@ def fstab(guest: Guest) -> None:
     guest.wait_until(IS_HEALTHY)
 
 
+def suspend(guest: Guest) -> None:
+    """The kernel's test mode freezes all programs and suspends the devices, and resumes with no alarm clock."""
+    sleep = "echo freeze > /sys/power/state"
+    prepare(guest)
+    guest.run(f"{INIT}; {START_SERVICE}")
+    guest.run("echo devices > /sys/power/pm_test; echo 40 > /sys/module/suspend/parameters/pm_test_delay")
+    step("a suspend that outlasts every timeout, with a file that is not synced")
+    guest.run(f"cp /root/sample /mnt/mendfs/unsynced; {sleep}; test $(< /sys/power/suspend_stats/success) = 1")
+    store(guest, "resumed")
+    guest.run(IS_HEALTHY)
+
+    step("a suspend while a program writes, which Linux may give up")
+    guest.run("""
+        systemd-run --quiet --unit writer bash -ec '
+            until test -e /root/stop; do dd if=/root/sample of=/mnt/mendfs/busy bs=64k conv=fsync; done
+            touch /root/stopped'""")
+    guest.wait_until("test -s /mnt/mendfs/busy")
+    guest.run(f"{sleep} || dmesg | grep 'refusing to freeze'; touch /root/stop")
+    guest.wait_until("test -e /root/stopped")
+    verify(guest, "unsynced", "resumed", "busy")
+    guest.run(f"{IS_HEALTHY}; mendfs fsck")
+
+
 def sharing(guest: Guest) -> None:
     prepare(guest)
     guest.run(f"{INIT}; {START_SERVICE}")
@@ -199,5 +222,5 @@ def docker(guest: Guest) -> None:
 
 
 SCENARIOS: dict[str, Callable[[Guest], None]] = {
-    scenario.__name__: scenario for scenario in [service, fstab, sharing, upgrade, docker]
+    scenario.__name__: scenario for scenario in [service, fstab, suspend, sharing, upgrade, docker]
 }
