@@ -140,17 +140,57 @@ fn the_reads_and_writes_of_a_rebuild_fall_on_every_backend() {
     assert!(mean > 0 && reads.iter().all(|it| (mean / 3..mean * 2).contains(it)), "{reads:?}");
 }
 
+/// A closed volume whose first backend has just come back, and the old shards that it holds.
+fn rebuilt_without_b0() -> (Rig, BTreeSet<Key>) {
+    let (mut rig, mount) = filled(plain(4), 2);
+    fail(&rig, &mount, &[0]);
+    let mut held = BTreeSet::from_iter(rig.world.lock().disks[0].keys());
+    held.retain(|key| matches!(key, Key::Shard(..)));
+    mount.run_for(15 * MINUTE_MILLIS).unwrap();
+    assert_eq!(stored_bytes(&mount, "b0"), 0);
+    mount.finish(mount.volume.close()).unwrap();
+    drop(mount);
+    rig.world.lock().clear_faults();
+    rig.options.background = false;
+    (rig, held)
+}
+
+/// Gives these shards other bytes of the same length in their new places, which no listing shows.
+fn corrupt_rebuilt(rig: &Rig, held: &BTreeSet<Key>) {
+    for disk in &mut rig.world.lock().disks[1..] {
+        for (_, bytes) in disk.objects.iter_mut().filter(|(key, _)| held.contains(key)) {
+            *bytes = vec![7; bytes.len()].into();
+        }
+    }
+}
+
+#[test]
+fn remove_repairs_the_corrupt_shards_of_which_it_erases_an_old_copy() {
+    let (mut rig, held) = rebuilt_without_b0();
+    corrupt_rebuilt(&rig, &held);
+    let mount = rig.open(Access::Write).unwrap();
+    mount.finish(mount.volume.remove("b0")).unwrap();
+    rig.backends.remove(0);
+    assert_eq!(mount.finish(mount.volume.fsck()).unwrap().problems, [""; 0]);
+    rig.assert_current(&mount);
+}
+
+#[test]
+fn remove_keeps_the_old_copies_of_shards_that_it_cannot_repair() {
+    let (mut rig, held) = rebuilt_without_b0();
+    corrupt_rebuilt(&rig, &held);
+    let mount = rig.open(Access::Write).unwrap();
+    rig.world.lock().disks[1..].iter_mut().for_each(|disk| disk.limit_bytes = Some(1));
+    let refusal = mount.finish(mount.volume.remove("b0")).unwrap_err().to_string();
+    assert!(refusal.contains("damaged in its new place"), "{refusal}");
+    assert_eq!(shard_counts(&rig)[0], held.len());
+}
+
 /// Its rebuilt shards are lost, and so are all of another backend's.
 #[test]
 fn the_old_shards_of_a_backend_that_returns_are_used_if_nothing_else_is_left() {
     for removes_it in [false, true] {
-        let (mut rig, mount) = filled(plain(4), 2);
-        fail(&rig, &mount, &[0]);
-        let held = BTreeSet::from_iter(rig.world.lock().disks[0].keys());
-        mount.run_for(15 * MINUTE_MILLIS).unwrap();
-        assert_eq!(stored_bytes(&mount, "b0"), 0);
-        mount.finish(mount.volume.close()).unwrap();
-        drop(mount);
+        let (mut rig, held) = rebuilt_without_b0();
         let is_lost = |key: &Key| match *key {
             Key::Shard(id, shard) => {
                 [shard, (shard + 1) % 3].iter().any(|shard| held.contains(&Key::Shard(id, *shard)))
@@ -161,12 +201,10 @@ fn the_old_shards_of_a_backend_that_returns_are_used_if_nothing_else_is_left() {
             disk.objects.retain(|key, _| !is_lost(key));
         }
 
-        rig.world.lock().clear_faults();
-        rig.options.background = false;
         let mount = rig.open(Access::Write).unwrap();
         if removes_it {
-            let refusal = mount.finish(mount.volume.remove("b0")).unwrap_err().to_string();
-            assert!(refusal.contains("damaged in its new place"), "{refusal}");
+            mount.finish(mount.volume.remove("b0")).unwrap();
+            assert_eq!(shard_counts(&rig)[0], 0);
         }
         let report = mount.finish(mount.volume.scrub(false)).unwrap();
         assert_eq!((report.lost_files.len(), report.degraded_stripes), (0, 0));

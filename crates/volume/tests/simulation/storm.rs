@@ -445,7 +445,7 @@ impl Storm {
         self.finish_change(&writer);
         // A crashed writer's only record may have lost its quorum. The owner does as `gc` advises.
         self.rig.assert_repairable_by(&writer, async |volume| match volume.gc().await? {
-            report if report.unknown_bytes == 0 => Ok(report),
+            report if report.unknown_bytes == 0 && report.hold.is_none() => Ok(report),
             _ => {
                 self.rig.count("deletions of unknown shards");
                 volume.gc_unknown().await

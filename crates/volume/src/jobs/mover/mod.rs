@@ -9,6 +9,7 @@ mod execute;
 mod join;
 mod plan;
 mod rebuild;
+mod removal;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,14 +18,12 @@ use std::time::Duration;
 use mendfs_backend::Backend;
 use mendfs_format::{Area, BackendId, Key, Member};
 use mendfs_meta::Depth;
-use mendfs_stripe::ShardCheck;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::cancel::Cancellation;
 use super::runner::Job;
 use super::{Collector, Context, Repairer};
-use crate::log::CommitMode;
 use crate::{Access, Error, JobName, RepairTotals, Result};
 
 /// The pool changes under a rebalance, so it could go on finding a little to move for ever.
@@ -201,9 +200,13 @@ impl Mover {
             if outcome.has_moved && levellings < REBALANCE_PASSES {
                 continue;
             }
+            let obstacle = outcome.obstacle.or(plan.obstacle);
+            if goal == Goal::Drain && obstacle.is_none() && is_wanted() {
+                self.repair_before_removal(&marked).await?;
+            }
             let _guard = self.membership_lock.lock().await;
             if self.marked(goal) == marked && !cancelled.is_cancelled() {
-                outcome.obstacle.or(plan.obstacle).map_or(Ok(()), Err)?;
+                obstacle.map_or(Ok(()), Err)?;
                 if goal == Goal::Rebuild {
                     return Ok(());
                 }
@@ -259,58 +262,6 @@ impl Mover {
             replaced.delete(records.into_iter().map(|record| record.key).collect()).await
         };
         delete.await.map_err(|fault| Error::Unavailable(fault.to_string()))
-    }
-
-    async fn remove_member(&self, member: &Member) -> Result<()> {
-        self.context.committer.commit(CommitMode::All).await?;
-        // A backend that cannot be listed is removed without being erased.
-        let backend =
-            self.context.pool.backend(member.slot).filter(|backend| backend.is_readable());
-        if let Some(backend) = &backend {
-            self.require_no_needed_shards(backend).await?;
-        }
-        let id = member.id;
-        let removed = self.context.committer.change_header(move |header| {
-            header.members.retain(|it| it.id != id);
-            Ok(())
-        });
-        removed.await?;
-        if let Some(backend) = backend.filter(|backend| backend.is_online())
-            && let Err(fault) = backend.erase().await
-        {
-            tracing::warn!(backend = backend.name(), %fault, "could not empty the removed backend");
-        }
-        Ok(())
-    }
-
-    /// Fails if a backend still has a copy of a shard that is offline or damaged in its new place.
-    async fn require_no_needed_shards(&self, backend: &Backend) -> Result<()> {
-        let objects = backend.list(Area::Shards, None).await.map_err(|fault| {
-            Error::Unavailable(format!(
-                "{} cannot be listed, so it stays: {fault}; mend that, or unplug it and remove it \
-                 again",
-                backend.name()
-            ))
-        })?;
-        let health = &self.context.health;
-        for object in objects {
-            let Key::Shard(id, shard) = object.key else { continue };
-            let Some(stripe) = health.live_stripe(id)?.filter(|it| shard < it.slots.len()) else {
-                continue;
-            };
-            let name = backend.name();
-            let why = match self.context.pool.checker.check_block(&stripe, shard, 0).await {
-                ShardCheck::Intact if !health.damaged(id).contains(shard) => continue,
-                ShardCheck::Offline => format!(
-                    "a backend that took shards from {name} is offline; bring it back or replace it"
-                ),
-                _ => format!(
-                    "{name} has a copy of a shard that is damaged in its new place; scrub first"
-                ),
-            };
-            return Err(Error::Unavailable(why));
-        }
-        Ok(())
     }
 
     fn detach(&self, name: String) {

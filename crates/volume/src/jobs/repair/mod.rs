@@ -145,6 +145,14 @@ impl Repairer {
         Ok(again)
     }
 
+    /// Repairs what it can of one stripe. The caller holds the shard lock.
+    pub(super) async fn repair_one(&self, id: StripeId) -> Result<()> {
+        if let Repaired::Staged(repair) = self.repair(id).await? {
+            self.finish(vec![repair]).await;
+        }
+        Ok(())
+    }
+
     fn note_failure(&self, stripe: &Stripe, shards: ShardSet, why: &str) {
         let failures = shards.iter().map(|shard| (stripe.slots[shard], why.to_owned()));
         self.failures.lock().extend(failures);
