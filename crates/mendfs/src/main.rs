@@ -6,6 +6,8 @@ mod create;
 mod discover;
 mod endpoint;
 mod failure;
+#[cfg(target_env = "gnu")]
+mod heap;
 mod keys;
 mod locate;
 mod logging;
@@ -39,7 +41,7 @@ use systemd::generator;
 
 fn main() -> ExitCode {
     #[cfg(target_env = "gnu")]
-    share_one_heap();
+    heap::share_one();
     if std::env::var_os(mendfs_config::PASSPHRASE_VARIABLE).is_some() {
         keys::unlock::forbid_core_dumps();
     }
@@ -57,18 +59,11 @@ fn run_helper(helper: &Helper, mut arguments: Vec<OsString>) -> Result<Exit> {
     helper.translate(&arguments)?.map_or(Ok(Exit::Fine), run)
 }
 
-/// glibc gives threads heaps of their own. The caches are filled by one thread and emptied by
-/// another, so each heap would grow to hold them.
-#[cfg(target_env = "gnu")]
-#[expect(unsafe_code, reason = "mallopt has no safe wrapper")]
-fn share_one_heap() {
-    // SAFETY: it takes no pointers, and no other thread has been started.
-    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
-}
-
 fn run(cli: Cli) -> Result<Exit> {
     logging::start(&cli.verb);
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    #[cfg(target_env = "gnu")]
+    runtime.spawn(heap::trim_periodically());
     let outcome = runtime.block_on(verbs::run(cli));
     // A thread that is stuck on a hung disk must not keep the process alive.
     runtime.shutdown_background();
