@@ -100,8 +100,10 @@ impl ShardChecker {
     /// Looks for an intact copy of a shard on the members that the stripe does not use. A member has
     /// one if the shard was moved or rebuilt away from it, and the collector has not been there yet.
     pub async fn find_spare_copy(&self, stripe: &Stripe, shard: usize) -> Option<Bytes> {
-        for (slot, backend) in self.membership.online_slots() {
-            if !stripe.slots.contains(&slot)
+        for member in self.membership.members() {
+            if !stripe.slots.contains(&member.slot)
+                && let Some(backend) = self.membership.backend(member.slot)
+                && backend.is_readable()
                 && let Ok(bytes) = self.read_shard_on(&backend, stripe, shard).await
             {
                 return Some(bytes);

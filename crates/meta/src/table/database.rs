@@ -187,11 +187,10 @@ impl Database {
                     break;
                 }
             }
-            db.flush()
+            // sled frees its buffers of 512 KiB through a list of each thread, which is looked at
+            // only when it is full. Any of hundreds of threads may write here, and then stay idle.
+            db.flush().inspect(|_| sled::pin().flush())
         });
-        // sled frees its buffers of 512 KiB through a list of each thread, which is looked at only
-        // when it is full. Any of hundreds of threads may write here, and then stay idle.
-        sled::pin().flush();
         inner.is_stopped = written.is_err();
         written?;
         (0..count).for_each(|_| drop(inner.queued.pop_first()));

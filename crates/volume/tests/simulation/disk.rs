@@ -46,6 +46,8 @@ pub struct Disk {
     pub unreadable: BTreeMap<Key, Unreadable>,
     /// As under a retention rule.
     pub refuses_deletes: bool,
+    /// As with a key that may only read.
+    pub refuses_puts: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -155,11 +155,13 @@ fn rebuilt_without_b0() -> (Rig, BTreeSet<Key>) {
     (rig, held)
 }
 
-/// Gives these shards other bytes of the same length in their new places, which no listing shows.
+/// Changes the last byte of these shards in their new places. Only a whole read shows that.
 fn corrupt_rebuilt(rig: &Rig, held: &BTreeSet<Key>) {
     for disk in &mut rig.world.lock().disks[1..] {
         for (_, bytes) in disk.objects.iter_mut().filter(|(key, _)| held.contains(key)) {
-            *bytes = vec![7; bytes.len()].into();
+            let mut changed = bytes.to_vec();
+            *changed.last_mut().unwrap() ^= 1;
+            *bytes = changed.into();
         }
     }
 }
@@ -186,10 +188,27 @@ fn remove_keeps_the_old_copies_of_shards_that_it_cannot_repair() {
     assert_eq!(shard_counts(&rig)[0], held.len());
 }
 
+#[test]
+fn cancel_ends_the_repairs_before_a_removal() {
+    let (mut rig, held) = rebuilt_without_b0();
+    corrupt_rebuilt(&rig, &held);
+    let mount = rig.open(Access::Write).unwrap();
+    let _rate = mount.enter(|| mount.volume.limit_rate(JobName::Remove, Some(10_000)));
+    let cancel = async {
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        mount.volume.cancel().await.unwrap();
+    };
+    let (removed, ()) = mount.finish(async { tokio::join!(mount.volume.remove("b0"), cancel) });
+    assert!(removed.is_err());
+    let repaired = mount.enter(|| mount.volume.status()).repaired.repaired_shards as usize;
+    assert!(repaired < held.len() / 2, "{repaired} of {}", held.len());
+    assert_eq!(shard_counts(&rig)[0], held.len());
+}
+
 /// Its rebuilt shards are lost, and so are all of another backend's.
 #[test]
 fn the_old_shards_of_a_backend_that_returns_are_used_if_nothing_else_is_left() {
-    for removes_it in [false, true] {
+    for (removes_it, is_read_only) in [(false, false), (true, false), (false, true), (true, true)] {
         let (mut rig, held) = rebuilt_without_b0();
         let is_lost = |key: &Key| match *key {
             Key::Shard(id, shard) => {
@@ -201,10 +220,11 @@ fn the_old_shards_of_a_backend_that_returns_are_used_if_nothing_else_is_left() {
             disk.objects.retain(|key, _| !is_lost(key));
         }
 
+        rig.world.lock().disks[0].refuses_puts = is_read_only;
         let mount = rig.open(Access::Write).unwrap();
         if removes_it {
             mount.finish(mount.volume.remove("b0")).unwrap();
-            assert_eq!(shard_counts(&rig)[0], 0);
+            assert_eq!(shard_counts(&rig)[0], if is_read_only { held.len() } else { 0 });
         }
         let report = mount.finish(mount.volume.scrub(false)).unwrap();
         assert_eq!((report.lost_files.len(), report.degraded_stripes), (0, 0));

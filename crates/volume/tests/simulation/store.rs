@@ -127,10 +127,17 @@ impl Store {
     }
 }
 
+fn denied(path: &Path) -> Error {
+    Error::PermissionDenied { path: path.to_string(), source: "403".into() }
+}
+
 #[async_trait]
 impl ObjectStore for Store {
     /// It ignores conditions, as some stores do.
     async fn put_opts(&self, path: &Path, bytes: PutPayload, _: PutOptions) -> Result<PutResult> {
+        if self.world.lock().disks[self.disk].refuses_puts {
+            return Err(denied(path));
+        }
         if path.as_ref() == TEST_WRITE {
             assert!(self.may_write, "a follower writes");
             self.call(format!("put {path}"), None, |_| ()).await?;
@@ -200,10 +207,7 @@ impl ObjectStore for Store {
             let store = store.clone();
             async move {
                 if store.world.lock().disks[store.disk].refuses_deletes {
-                    return Err(Error::PermissionDenied {
-                        path: path.into(),
-                        source: "403".into(),
-                    });
+                    return Err(denied(&path));
                 }
                 store.call(format!("delete {path}"), write, |_| path).await
             }

@@ -201,8 +201,8 @@ impl Mover {
                 continue;
             }
             let obstacle = outcome.obstacle.or(plan.obstacle);
-            if goal == Goal::Drain && obstacle.is_none() && is_wanted() {
-                self.repair_before_removal(&marked).await?;
+            if goal == Goal::Drain && obstacle.is_none() {
+                self.repair_before_removal(&marked, &is_wanted).await?;
             }
             let _guard = self.membership_lock.lock().await;
             if self.marked(goal) == marked && !cancelled.is_cancelled() {
