@@ -410,10 +410,16 @@ impl Storm {
             let outline = volume.view(Model::outline).unwrap();
             let found = oracle.lock().with_outline(&outline, oldest);
             assert!(!found.is_empty(), "a follower is in no state from {oldest} on");
-            for ino in outline.contents.into_keys() {
+            let snapshot_of = |ino| volume.view(|view| Ok(view.snapshot_id(ino))).unwrap();
+            let files = Vec::from_iter(outline.contents.keys().map(|&it| (it, snapshot_of(it))));
+            for (ino, snapshot) in files {
                 let Ok(bytes) = volume.read(ino, 0, usize::MAX, &Default::default()).await else {
                     continue;
                 };
+                // As the adapters check: a new snapshot of the same name has the same numbers.
+                if snapshot_of(ino) != snapshot {
+                    continue;
+                }
                 let oracle = oracle.lock();
                 let right = oracle.has_held(oldest..oracle.now() + 1, ino, &bytes);
                 assert!(right, "a follower read bytes that {ino:?} never held");
