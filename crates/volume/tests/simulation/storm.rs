@@ -438,6 +438,7 @@ impl Storm {
             old.step_limit.set(None);
             old.join().unwrap();
         }
+        self.rig.world.lock().remove_stale_labels();
         writer.step_limit.set(None);
         writer.join().unwrap();
         // Time for backends to be seen again, and for a full one to be worth another try.

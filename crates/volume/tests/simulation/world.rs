@@ -111,6 +111,8 @@ pub struct World {
     pub trace: Trace,
     /// Writes that their sender gave up on, by the call with which each will land and its own.
     late: BTreeMap<(u64, u64), Write>,
+    /// Labels that reached a bucket which had been wiped and labelled anew, by disk.
+    stale_labels: Vec<(usize, Key)>,
     /// What each key was first put with.
     pub first_bytes: BTreeMap<Key, Bytes>,
     newest_record: Position,
@@ -223,6 +225,9 @@ impl World {
             return false;
         }
         disk.unreadable.retain(|other, how| *other != key || *how == Unreadable::RefusedForGood);
+        if matches!(key, Key::Label(..)) && disk.label().is_some_and(|label| label != key) {
+            self.stale_labels.push((write.disk, key));
+        }
         let is_new = disk.objects.insert(key, bytes.clone()).is_none();
         match (&mut self.sabotage, key) {
             (Sabotage::ShardsAfterRecord(volatile), Key::Shard(..)) if is_new => {
@@ -245,6 +250,15 @@ impl World {
         if let Some((call, calls)) = lateness.filter(|_| !matches!(write.key, Key::Label(..))) {
             self.late.insert((self.calls + calls, call), write);
             self.had_fault = true;
+        }
+    }
+
+    /// What the owner is told to do about a backend with two labels. A writer that was frozen in
+    /// the repair of a label leaves one, if that backend is replaced in place before it thaws.
+    pub fn remove_stale_labels(&mut self) {
+        for (disk, key) in std::mem::take(&mut self.stale_labels) {
+            self.count("second labels removed");
+            self.disks[disk].objects.remove(&key);
         }
     }
 
