@@ -347,7 +347,9 @@ impl Storm {
         self.rig.options.force = true;
         let (process, is_frozen) = (Process::new(), self.rig.rng.bool());
         // Each process has its own clock, so the new writer's wait for a lease must be made to pass.
-        let has_lease = self.has_write_log() && !self.is_on_folders();
+        // It always waits if no folder of the log can take its fence.
+        let can_fence = self.rig.logs.iter().any(|log| !log.lock().fails);
+        let has_lease = self.has_write_log() && !(self.is_on_folders() && can_fence);
         let (oldest, is_frozen) = (self.rig.oldest_on_backends(), is_frozen || has_lease);
         let opened = {
             let mut opening = pin!(self.rig.opening(&process, Access::Write));
